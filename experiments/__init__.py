@@ -1,0 +1,1 @@
+"""Benchmarks and reproductions of the paper, each run as `python -m experiments.NAME`."""

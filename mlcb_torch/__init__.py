@@ -1,0 +1,1 @@
+"""Online model selection for PyTorch: train M of K models per batch and serve the best."""
