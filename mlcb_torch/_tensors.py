@@ -1,0 +1,75 @@
+"""Helpers for tensors that may be nested in tuples, lists and dicts."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def leaves(tree: Any) -> list[Tensor]:
+    if isinstance(tree, Tensor):
+        return [tree]
+    if isinstance(tree, Mapping):
+        tree = list(tree.values())
+    if isinstance(tree, (tuple, list)):
+        return [leaf for branch in tree for leaf in leaves(branch)]
+    return []
+
+
+def map_leaves(change: Callable[[Tensor], Any], tree: Any) -> Any:
+    if isinstance(tree, Tensor):
+        return change(tree)
+    if isinstance(tree, Mapping):
+        changed: Any = copy.copy(tree) if isinstance(tree, dict) else {}
+        for key, value in tree.items():
+            changed[key] = map_leaves(change, value)
+        return changed
+    if isinstance(tree, (tuple, list)):
+        items = [map_leaves(change, item) for item in tree]
+        return tree._make(items) if hasattr(tree, "_make") else type(tree)(items)
+    return tree
+
+
+def to_device(tree: Any, device: torch.device) -> Any:
+    if isinstance(tree, Tensor) and tree.device == device:
+        return tree
+    return map_leaves(lambda leaf: leaf.to(device), tree)
+
+
+def is_finite(tensor: Tensor) -> bool:
+    if not tensor.is_floating_point():
+        return True
+    if tensor.is_sparse:
+        tensor = tensor.coalesce().values()
+    # One reduction settles nearly every case; only a sum that overflowed needs the second look.
+    return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
+
+
+def is_servable(outputs: Any) -> bool:
+    """Whether outputs are finite, but for logits of −∞ that mask some classes of a row."""
+    return all(
+        is_finite(leaf) or (leaf.ndim > 1 and is_finite(leaf.amax(dim=1)))
+        for leaf in leaves(outputs)
+    )
+
+
+def snapshot(state: Any) -> Any:
+    """A copy on the CPU, without the NumPy scalars that `weights_only=True` would refuse."""
+    if isinstance(state, Tensor):
+        return state.detach().to("cpu", copy=True)
+    if isinstance(state, np.generic):
+        return state.item()
+    if isinstance(state, dict):
+        copied = copy.copy(state)  # Keeps the type, and a module state's `_metadata`.
+        copied.clear()
+        for key, value in state.items():
+            copied[snapshot(key)] = snapshot(value)
+        return copied
+    if isinstance(state, (tuple, list)):
+        items = [snapshot(item) for item in state]
+        return tuple(items) if isinstance(state, tuple) else items
+    return copy.deepcopy(state)

@@ -1,0 +1,77 @@
+"""Advice that is a weighted mean of the leading experts' outputs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mlcb_torch._checks import number, whole_number
+from mlcb_torch._tensors import to_device
+from mlcb_torch.losses import Loss, cross_entropy
+
+__all__ = ["Blend"]
+
+
+class Blend:
+    """For `Selector(blend=...)`: serve a mix of the `size` best experts instead of one.
+
+    The weights are a softmax over one number per expert, learned online by AdaGrad on `loss`.
+    Outputs must be tensors of one shape; logits are mixed as logits. No guarantee covers this.
+    """
+
+    def __init__(self, size: int = 4, *, loss: Loss | None = None, lr: float = 0.5) -> None:
+        self.size = whole_number("size", size)
+        self._loss = cross_entropy if loss is None else loss
+        self._lr = number("lr", lr)
+        self._learned: dict[str, tuple[float, float]] = {}
+        """Each expert's log-weight and summed squared gradients. Replaced whole, for threads."""
+
+    def weights(self, names: list[str]) -> list[float]:
+        """The shares that these experts have when they are mixed."""
+        learned = self._learned
+        logs = [learned.get(name, (0.0, 0.0))[0] for name in names]
+        raw = [math.exp(log - max(logs)) for log in logs]
+        return [value / sum(raw) for value in raw]
+
+    def mix(self, advice: Mapping[str, Tensor]) -> Tensor:
+        stacked = _stack(advice)
+        return torch.tensordot(stacked.new_tensor(self.weights(list(advice))), stacked, dims=1)
+
+    def slopes(self, advice: Mapping[str, Tensor], y: Any) -> dict[str, float]:
+        """The loss's gradient in each log-weight. Changes nothing."""
+        stacked = _stack(advice)
+        stacked = stacked.clamp(min=-1e4) if stacked.isinf().any() else stacked  # Masked logits.
+        logs = stacked.new_tensor([self._learned.get(name, (0.0, 0.0))[0] for name in advice])
+        with torch.enable_grad():
+            mixed = torch.tensordot(logs.requires_grad_().softmax(0), stacked, dims=1)
+            (gradient,) = torch.autograd.grad(
+                self._loss(mixed, to_device(y, logs.device)).mean(), logs
+            )
+        return dict(zip(advice, gradient.tolist(), strict=True))
+
+    def learn(self, slopes: Mapping[str, float]) -> None:
+        learned = dict(self._learned)
+        for name, slope in slopes.items():
+            log, squares = learned.get(name, (0.0, 0.0))
+            squares += slope * slope
+            if 0 < squares < math.inf:
+                learned[name] = (log - self._lr * slope / math.sqrt(squares), squares)
+        self._learned = learned
+
+    def forget(self, name: str) -> None:
+        self._learned = {other: value for other, value in self._learned.items() if other != name}
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self._learned)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._learned = dict(state)
+
+
+def _stack(advice: Mapping[str, Tensor]) -> Tensor:
+    first, *others = advice.values()
+    if not all(isinstance(o, Tensor) and o.shape == first.shape for o in (first, *others)):
+        raise ValueError(f"Blend needs tensors of one shape, which {list(advice)} do not give.")
+    return torch.stack([first, *(outputs.to(first) for outputs in others)])

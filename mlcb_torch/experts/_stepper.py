@@ -1,0 +1,127 @@
+"""From a loss to new weights."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from mlcb_torch._checks import number
+from mlcb_torch._tensors import is_finite, snapshot
+from mlcb_torch.experts._adam import try_lean_step
+
+
+class Stepper:
+    """An optimizer with what surrounds its step: loss scaling, clipping and the rate schedule."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        optimizer: Optimizer,
+        lr_scheduler: LRScheduler | None,
+        clip_grad_norm: float | None,
+        scaler: torch.amp.GradScaler | None,
+    ) -> None:
+        if not hasattr(optimizer, "param_groups"):
+            raise TypeError(
+                "optimizer must be a torch optimizer, such as "
+                f"torch.optim.Adam(model.parameters()), got {optimizer!r}."
+            )
+        self._optimizer, self._lr_scheduler, self._scaler = optimizer, lr_scheduler, scaler
+        self._own: list[Tensor] = list(model.parameters())
+        if set(map(id, self._own)).isdisjoint(map(id, self.weights())):
+            raise ValueError(
+                "The optimizer holds none of this model's parameters. "
+                "Build it from model.parameters()."
+            )
+        if lr_scheduler is not None and getattr(lr_scheduler, "optimizer", None) is not optimizer:
+            raise ValueError("lr_scheduler must be a scheduler built on this expert's optimizer.")
+        self._clip = None if clip_grad_norm is None else number("clip_grad_norm", clip_grad_norm)
+        closure = inspect.signature(optimizer.step).parameters.get("closure")
+        self.needs_closure = closure is not None and closure.default is closure.empty
+        """Whether the optimizer, like L-BFGS, evaluates the loss itself."""
+        if self.needs_closure and scaler is not None:
+            raise ValueError(
+                f"{type(optimizer).__name__} cannot be used with autocast=torch.float16, which "
+                "scales the loss. Use torch.bfloat16."
+            )
+
+    def weights(self) -> list[Tensor]:
+        return [weight for group in self._optimizer.param_groups for weight in group["params"]]
+
+    def root(self, loss: Tensor) -> Tensor | None:
+        """Where the backward pass starts, if there is to be one."""
+        if self.needs_closure or not loss.requires_grad:
+            return None
+        self.drop_gradients()
+        return loss if self._scaler is None else self._scaler.scale(loss)
+
+    def step(self, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool) -> None:
+        """Use the gradients, then free them. Call with gradients off."""
+        optimizer, weights = self._optimizer, self.weights()
+        if self.needs_closure:
+            optimizer.step(lambda: self._reevaluate(evaluate))  # type: ignore[arg-type, return-value]
+        elif self._scaler is not None and loss.requires_grad:
+            self._scaler.unscale_(optimizer)
+            self._clip_gradients()
+            self._scaler.step(optimizer)
+            self._scaler.update()
+        else:
+            self._clip_gradients()
+            if not (lean and try_lean_step(optimizer)):
+                optimizer.step()
+        moved = [weight for weight in weights if weight.grad is not None]
+        self.drop_gradients()
+        if not _all_finite(moved):
+            raise FloatingPointError("it diverged: its weights are no longer finite")
+        if isinstance(self._lr_scheduler, ReduceLROnPlateau):
+            self._lr_scheduler.step(loss.item())
+        elif self._lr_scheduler is not None:
+            self._lr_scheduler.step()
+
+    def drop_gradients(self) -> None:
+        for weight in self._own:
+            weight.grad = None
+        for weight in self.weights():
+            weight.grad = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: part.state_dict() for name, part in self._parts().items()}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        parts = self._parts()
+        if state.keys() != parts.keys():
+            raise ValueError(f"it was saved with {sorted(state)} but now has {sorted(parts)}")
+        for name, part in parts.items():
+            # An optimizer would keep the tensors that it is given and go on to write into them.
+            part.load_state_dict(snapshot(state[name]))
+
+    def _parts(self) -> dict[str, Any]:
+        parts = {
+            "optimizer": self._optimizer,
+            "lr_scheduler": self._lr_scheduler,
+            "grad_scaler": self._scaler,
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def _clip_gradients(self) -> None:
+        if self._clip is not None:
+            nn.utils.clip_grad_norm_(self.weights(), self._clip)
+
+    def _reevaluate(self, evaluate: Callable[[], Tensor]) -> Tensor:
+        self.drop_gradients()
+        with torch.enable_grad():
+            loss = evaluate()
+            loss.backward()
+        self._clip_gradients()
+        return loss.detach()
+
+
+def _all_finite(tensors: list[Tensor]) -> bool:
+    if not tensors or math.isfinite(torch.stack([tensor.sum() for tensor in tensors]).abs().sum()):
+        return True
+    return all(map(is_finite, tensors))

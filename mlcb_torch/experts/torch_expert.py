@@ -1,0 +1,245 @@
+"""Any `nn.Module` with any torch optimizer, as an expert."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from mlcb_torch._checks import whole_number
+from mlcb_torch._tensors import leaves, map_leaves, snapshot, to_device
+from mlcb_torch.averaging import Averaging, as_averaging
+from mlcb_torch.experts import _modules
+from mlcb_torch.experts._average import WeightAverage
+from mlcb_torch.experts._random import Seeded, seed_from_global_state, step_seed
+from mlcb_torch.experts._stepper import Stepper
+from mlcb_torch.losses import Loss, cross_entropy
+
+
+@dataclass(slots=True)
+class _Play:
+    """A forward pass that awaits its step."""
+
+    x: Any
+    y: Any
+    buffers: _modules.BufferBackup
+    loss: Tensor | None = None
+
+
+class TorchExpert:
+    """Takes one optimizer step per update, and advises with an average of its past weights.
+
+    Args:
+        model: Used as supplied and trained in place. Put it on its device first.
+        optimizer: Any torch optimizer over the model's parameters.
+        loss: `loss(outputs, y)` is what it trains on. Cross-entropy unless given.
+        averaging: `"polynomial"`, `"uniform"`, `"exponential"`, `"sampled"`, `"last"`, or an
+            instance from `mlcb_torch.averaging`.
+        regret_bound: The paper's U(n, δ), with n in updates. The larger it is, the longer the
+            scheduler waits for this expert to get good.
+        lr_scheduler: Stepped after each of this expert's updates, not each round.
+        clip_grad_norm: The gradients' largest total norm.
+        autocast: `torch.bfloat16`, or `torch.float16` (with loss scaling), for mixed precision.
+        seed: For dropout and lazy modules. Follows `torch.manual_seed` unless given.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        optimizer: Optimizer,
+        *,
+        loss: Loss | None = None,
+        averaging: Averaging | str = "polynomial",
+        regret_bound: Callable[[int, float], float] | None = None,
+        lr_scheduler: LRScheduler | None = None,
+        clip_grad_norm: float | None = None,
+        autocast: torch.dtype | None = None,
+        seed: int | None = None,
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be an nn.Module, got {model!r}.")
+        for name, function in (("loss", loss), ("regret_bound", regret_bound)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function of two arguments, got {function!r}.")
+        if autocast not in (None, torch.bfloat16, torch.float16):
+            raise ValueError(f"autocast must be torch.bfloat16 or torch.float16, got {autocast!r}.")
+        self.model, self.optimizer = model, optimizer
+        self._device = next(model.parameters(), torch.empty(0)).device
+        scaler = torch.amp.GradScaler(self._device.type) if autocast == torch.float16 else None
+        self._stepper = Stepper(model, optimizer, lr_scheduler, clip_grad_norm, scaler)
+        self._loss = cross_entropy if loss is None else loss
+        self._averaging = as_averaging(averaging)
+        self._regret_bound = regret_bound
+        self._autocast = autocast
+        self._seed = seed_from_global_state() if seed is None else whole_number("seed", seed, 0)
+        self._updates = 0
+        self._buffers = _modules.buffer_slots(model)
+        self._play: _Play | None = None
+        # Made on first use: a lazy module has no weights to copy until it has seen a batch.
+        self._average: WeightAverage | None = None
+        self._average_lock = threading.RLock()
+
+    def advise(self, x: Any) -> Any:
+        x = self._own_copy(x)
+        with self._average_lock, torch.no_grad():
+            twin = self._ready_average(x).twin
+            with self._precision():
+                return self._widen(_modules.call(twin, x))
+
+    def play(self, x: Any, y: Any) -> Any:
+        if self._average is None:
+            self._ready_average(self._own_copy(x))
+        if not self.model.training:
+            self.model.train()
+        self._play = play = _Play(
+            x, to_device(y, self._device), _modules.BufferBackup(self._buffers)
+        )
+        outputs, play.loss = self._forward(play)
+        if not math.isfinite(value := play.loss.item()):
+            raise FloatingPointError(f"its training loss is {value}")
+        return map_leaves(Tensor.detach, outputs)
+
+    def learn(self, scores: Tensor) -> None:
+        if (root := self._root()) is not None:
+            root.backward()
+        with torch.no_grad():
+            self._step(lean=False)
+
+    @staticmethod
+    def _learn_together(experts: Sequence["TorchExpert"]) -> dict["TorchExpert", Exception]:
+        """`learn` for several, with one backward pass. Returns those that raised."""
+        errors: dict[TorchExpert, Exception] = {}
+        try:
+            roots = [root for expert in experts if (root := expert._root()) is not None]
+            if roots:
+                torch.autograd.backward(roots)
+        except Exception:
+            # The graphs are spent and the culprit is unknown, so each goes again alone.
+            for expert in experts:
+                try:
+                    expert._redo_backward()
+                except Exception as error:
+                    errors[expert] = error
+        with torch.no_grad():
+            for expert in experts:
+                try:
+                    if expert not in errors:
+                        expert._step(lean=True)
+                except Exception as error:
+                    errors[expert] = error
+        return errors
+
+    def rewind(self) -> None:
+        play, self._play = self._play, None
+        if play is not None:
+            play.buffers.restore()
+            self._stepper.drop_gradients()
+
+    def regret_bound(self, updates: int, delta: float) -> float | None:
+        return None if self._regret_bound is None else self._regret_bound(updates, delta)
+
+    def export(self) -> nn.Module:
+        with self._average_lock:
+            return _modules.copy_module(self._ready_average(None).twin)
+
+    def state_dict(self) -> dict[str, Any]:
+        weights = self.model.state_dict()
+        for name in [name for name, value in weights.items() if is_lazy(value)]:
+            del weights[name]
+        with self._average_lock:
+            average = self._ready_average(None).state_dict() if self._updates else None
+            state = {"model": weights, "average": average, "stepper": self._stepper.state_dict()}
+            return snapshot(state) | {"updates": self._updates, "seed": self._seed}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        with self._average_lock:
+            untouched_lazy = not state["updates"] and _modules.has_lazy_tensors(self.model)
+            self.model.load_state_dict(state["model"], strict=not untouched_lazy)
+            self._stepper.load_state_dict(state["stepper"])
+            self._updates, self._seed = state["updates"], state["seed"]
+            self._average = self._play = None
+            if state["average"] is not None:
+                self._ready_average(None).load_state_dict(state["average"])
+
+    def _ready_average(self, x: Any) -> WeightAverage:
+        if self._average is not None:
+            return self._average
+        with self._average_lock, torch.inference_mode(False), torch.no_grad():
+            if self._average is None:
+                if x is not None and _modules.has_lazy_tensors(self.model):
+                    with _modules.evaluating(list(self.model.modules())), self._seeded():
+                        _modules.call(self.model, self._own_copy(x))
+                if _modules.has_lazy_tensors(self.model):
+                    raise RuntimeError(
+                        "The model has lazy modules that no batch has reached. Run one through it."
+                    )
+                self._average = WeightAverage(self.model)
+            return self._average
+
+    def _forward(self, play: _Play) -> tuple[Any, Tensor]:
+        with torch.enable_grad(), self._seeded(), self._precision(), self._norm_mode(play.y):
+            outputs = self._widen(_modules.call(self.model, self._own_copy(play.x)))
+            loss = self._loss(outputs, play.y)
+            return outputs, loss.mean() if loss.ndim else loss
+
+    def _pending(self) -> tuple[_Play, Tensor]:
+        if self._play is None or self._play.loss is None:
+            raise RuntimeError("There is no batch to learn from. Call play(x, y) first.")
+        return self._play, self._play.loss
+
+    def _root(self) -> Tensor | None:
+        return self._stepper.root(self._pending()[1])
+
+    def _redo_backward(self) -> None:
+        play, _ = self._pending()
+        self.rewind()
+        self.play(play.x, play.y)
+        if (root := self._root()) is not None:
+            root.backward()
+
+    def _step(self, lean: bool) -> None:
+        play, loss = self._pending()
+        if self._averaging.of_scored_iterates:
+            self._absorb()
+        self._stepper.step(loss, lambda: self._forward(play)[1], lean)
+        if not self._averaging.of_scored_iterates:
+            self._absorb()
+        self._updates += 1
+        self._play = None
+
+    def _absorb(self) -> None:
+        updates = self._updates + 1
+        weight = self._averaging.weight(updates, step_seed(self._seed, updates))
+        with self._average_lock:
+            self._ready_average(None).absorb(weight)
+
+    def _own_copy(self, x: Any) -> Any:
+        """The pool shares the batch, and a model may write into its input."""
+        return map_leaves(lambda leaf: leaf.detach().to(self._device, copy=True), x)
+
+    def _seeded(self) -> Seeded:
+        return Seeded(step_seed(self._seed, self._updates), self._device)
+
+    def _precision(self) -> AbstractContextManager[Any]:
+        if self._autocast is None:
+            return nullcontext()
+        return torch.autocast(self._device.type, self._autocast)
+
+    def _widen(self, outputs: Any) -> Any:
+        if self._autocast is None:
+            return outputs
+        return map_leaves(lambda t: t.float() if t.dtype == self._autocast else t, outputs)
+
+    def _norm_mode(self, y: Any) -> AbstractContextManager[Any]:
+        """One row has no batch statistics, so BatchNorm uses its running ones."""
+        if not self._buffers or len(leaves(y)[0]) > 1:
+            return nullcontext()
+        batch_norm = nn.modules.batchnorm._BatchNorm
+        return _modules.evaluating([m for m in self.model.modules() if isinstance(m, batch_norm)])
