@@ -1,0 +1,5 @@
+"""Conformance suites for your own experts and schedulers."""
+
+from mlcb_torch.testing.experts import ExpertSuite
+
+__all__ = ["ExpertSuite"]
