@@ -4,14 +4,15 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from mlcb_torch._batch import RoundData
-from mlcb_torch._tensors import is_servable
-from mlcb_torch._yardstick import ScoreError, Yardstick
+from mlcb_torch._yardstick import ScoreError, Yardstick, require_servable
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert, TorchExpert
+from mlcb_torch.experts._joint import learn_together, play_together
 
 
 class Fault(NamedTuple):
@@ -32,9 +33,11 @@ class Pool:
     def __init__(self, yardstick: Yardstick, fast: bool) -> None:
         self._yardstick, self._fast = yardstick, fast
         self._experts: dict[str, Expert] = {}
+        self._joint: dict[str, TorchExpert] = {}
+        """Those that take the fast path."""
         self._holders: dict[int, str] = {}
         """Who holds each expert object and trainable tensor, by id."""
-        self._scores: dict[str, Tensor] = {}
+        self._scores: dict[str, np.ndarray] = {}
         """Of the experts that have played and not yet learned."""
 
     def add(self, name: str, expert: Expert) -> None:
@@ -54,35 +57,55 @@ class Pool:
                 )
         self._holders.update(dict.fromkeys(map(id, parts), name))
         self._experts[name] = expert
+        # A subclass may have its own `play` or `learn`.
+        if self._fast and type(expert) is TorchExpert:
+            self._joint[name] = expert
 
     def remove(self, name: str) -> None:
         self._experts.pop(name, None)
+        self._joint.pop(name, None)
         self._holders = {part: holder for part, holder in self._holders.items() if holder != name}
 
     def advise(self, name: str, x: Any) -> Any:
         """The expert's safe advice, or a `Fault`."""
         try:
-            return _servable(self._experts[name].advise(x))
+            return require_servable(self._experts[name].advise(x))
         except Exception as error:
             return Fault.of(error)
 
     def play(self, names: Sequence[str], data: RoundData) -> dict[str, Feedback | Fault]:
+        """Score these experts on a batch. Each must then learn or be rewound."""
         outcomes: dict[str, Feedback | Fault] = {}
+        together = play_together(self._joinable(names), data.x, data.y)
+        played = {}
         for name in names:
             expert = self._experts[name]
             try:
-                outputs = _servable(expert.play(data.x, data.y))
-                with torch.no_grad():
-                    self._scores[name], outcomes[name] = self._yardstick.measure(outputs, data.y)
-                    if data.score_on is not None:
-                        advice = _servable(expert.advise(data.score_on[0]))
-                        outcomes[name] = self._yardstick.measure(advice, data.score_on[1])[1]
+                outputs = (
+                    together[self._joint[name]]
+                    if name in self._joint
+                    else expert.play(data.x, data.y)
+                )
+            except Exception as error:
+                outputs = error
+            if isinstance(outputs, Exception):
+                outcomes[name] = Fault.of(outputs)
+            else:
+                played[name] = outputs
+        measure = self._yardstick.measure
+        counted = self._yardstick.try_counting_errors(list(played.values()), data.y)
+        for position, (name, outputs) in enumerate(played.items()):
+            try:
+                measured = counted[position] if counted else measure(outputs, data.y)
+                self._scores[name], outcomes[name] = measured
+                if data.score_on is not None:
+                    x, y = data.score_on
+                    outcomes[name] = measure(self._experts[name].advise(x), y).feedback
             except ScoreError:
                 raise
             except Exception as error:
-                self.rewind([name])
                 outcomes[name] = Fault.of(error)
-        return outcomes
+        return {name: outcomes[name] for name in names}
 
     def rewind(self, names: Iterable[str]) -> None:
         for name in names:
@@ -92,18 +115,15 @@ class Pool:
 
     def learn(self, asked: Mapping[str, tuple[int, float]]) -> dict[str, float | Fault | None]:
         """Step these experts. Each answers with its U at the (n, δ) that is asked of it."""
-        experts = {name: self._experts[name] for name in asked}
-        # A subclass may have its own `learn`.
-        joint = [e for e in experts.values() if self._fast and type(e) is TorchExpert]
-        errors: Mapping[Any, Exception] = TorchExpert._learn_together(joint)
+        errors = learn_together(self._joinable(asked))
         outcomes: dict[str, float | Fault | None] = {}
-        for name, expert in experts.items():
-            scores = self._scores.pop(name)
+        for name in asked:
+            expert, scores = self._experts[name], self._scores.pop(name)
             try:
-                if expert not in joint:
-                    expert.learn(scores)
-                elif expert in errors:
-                    raise errors[expert]
+                if name not in self._joint:
+                    expert.learn(torch.from_numpy(scores).double())
+                elif self._joint[name] in errors:
+                    raise errors[self._joint[name]]
                 outcomes[name] = _checked_regret(expert.regret_bound(*asked[name]))
             except Exception as error:
                 self.rewind([name])
@@ -126,11 +146,8 @@ class Pool:
                     f"Build it as it was when the state was saved. ({error})"
                 ) from error
 
-
-def _servable(outputs: Any) -> Any:
-    if not is_servable(outputs):
-        raise FloatingPointError("its outputs contain NaN or infinity")
-    return outputs
+    def _joinable(self, names: Iterable[str]) -> list[TorchExpert]:
+        return [self._joint[name] for name in names if name in self._joint]
 
 
 def _checked_regret(regret: float | None) -> float | None:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_UNSCALED = torch.ones(1, dtype=torch.float32, device="cpu")
+
 
 def leaves(tree: Any) -> list[Tensor]:
     if isinstance(tree, Tensor):
@@ -34,6 +36,10 @@ def map_leaves(change: Callable[[Tensor], Any], tree: Any) -> Any:
     return tree
 
 
+def detached(tree: Any) -> Any:
+    return tree.detach() if isinstance(tree, Tensor) else map_leaves(Tensor.detach, tree)
+
+
 def to_device(tree: Any, device: torch.device) -> Any:
     if isinstance(tree, Tensor) and tree.device == device:
         return tree
@@ -49,12 +55,22 @@ def is_finite(tensor: Tensor) -> bool:
     return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 
+def all_finite(tensors: list[Tensor]) -> bool:
+    """Whether all are finite, in one call where they are plain floats. Gradients must be off."""
+    for tensor in tensors:
+        if tensor.dtype is not torch.float32 or not tensor.is_cpu:
+            return all(map(is_finite, tensors))
+    found = np.zeros(1, dtype=np.float32)
+    torch._amp_foreach_non_finite_check_and_unscale_(tensors, torch.from_numpy(found), _UNSCALED)
+    return not found[0]
+
+
 def is_servable(outputs: Any) -> bool:
     """Whether outputs are finite, but for logits of −∞ that mask some classes of a row."""
-    return all(
-        is_finite(leaf) or (leaf.ndim > 1 and is_finite(leaf.amax(dim=1)))
-        for leaf in leaves(outputs)
-    )
+    for leaf in leaves(outputs):
+        if not is_finite(leaf) and not (leaf.ndim > 1 and is_finite(leaf.amax(dim=1))):
+            return False
+    return True
 
 
 def snapshot(state: Any) -> Any:

@@ -2,15 +2,14 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from mlcb_torch._tensors import leaves, to_device
+from mlcb_torch._tensors import is_servable, leaves, to_device
 from mlcb_torch.bounds import Feedback
-from mlcb_torch.scores import ScaledError, Score
+from mlcb_torch.scores import ScaledError, Score, zero_one
 
 _SATURATION_MIN_EXAMPLES = 200
 _SATURATION_SHARE = 0.3
@@ -20,42 +19,76 @@ class ScoreError(ValueError):
     """The score function broke its contract. That is neither an expert's nor the batch's fault."""
 
 
+class Measurement(NamedTuple):
+    scores: np.ndarray
+    """One per example."""
+    feedback: Feedback
+
+
+def _measurement(scores: np.ndarray, total: float, squares: float) -> Measurement:
+    rows = len(scores)
+    variance = max(0.0, squares - total * total / rows) / rows
+    return Measurement(scores, Feedback(rows, total / rows, variance))
+
+
+def require_servable(outputs: Any) -> Any:
+    if not is_servable(outputs):
+        raise FloatingPointError("its outputs contain NaN or infinity")
+    return outputs
+
+
 class Yardstick:
-    def __init__(self, score: Score, bounded: bool) -> None:
+    def __init__(self, score: Score, bounded: bool, fast: bool) -> None:
         if not callable(score):
             raise TypeError(f"score must be a function score(outputs, y), got {score!r}.")
         self._score, self._bounded = score, bounded
+        self._counts_errors = fast and score is zero_one
         self._watching = isinstance(score, ScaledError) and score.clip
         self._watched = self._saturated = 0
 
-    def measure(self, outputs: Any, y: Any) -> tuple[Tensor, Feedback]:
-        """The score of each example, and their summary. Call with gradients off."""
-        if tensors := leaves(outputs):
+    def measure(self, outputs: Any, y: Any) -> Measurement:
+        """Raises if the outputs are not finite or cannot be scored."""
+        if counted := self.try_counting_errors([outputs], y):
+            return counted[0]
+        if tensors := leaves(require_servable(outputs)):
             y = to_device(y, tensors[0].device)
-        scores, rows = self._score(outputs, y), leaves(y)[0].shape[0]
-        if not isinstance(scores, Tensor):
-            scores = torch.as_tensor(scores)
-        if scores.shape != (rows,):
-            if scores.shape != (rows, 1):
-                raise ScoreError(
-                    f"score must give one value per example, {rows} here, but it gave the shape "
-                    f"{tuple(scores.shape)}. For a torch loss, pass reduction='none'."
-                )
-            scores = scores.squeeze(1)
-        values = scores.double().numpy(force=True)
-        low, high = np.minimum.reduce(values), np.maximum.reduce(values)
-        if not math.isfinite(high - low):
+        with torch.no_grad():
+            scores = torch.as_tensor(self._score(outputs, y))
+        rows = leaves(y)[0].shape[0]
+        if scores.shape not in ((rows,), (rows, 1)):
+            raise ScoreError(
+                f"score must give one value per example, {rows} here, but it gave the shape "
+                f"{tuple(scores.shape)}. For a torch loss, pass reduction='none'."
+            )
+        values = scores.cpu().double().numpy(force=True).reshape(rows)
+        low, high = float(values.min()), float(values.max())
+        if not math.isfinite(high * high + low * low):
             raise ArithmeticError("the score of its outputs is not finite")
         if self._bounded and (low < 0 or high > 1):
             raise ScoreError(
                 f"score gave {low if low < 0 else high:g}, outside [0, 1]. Rescale or clip it, or "
                 "use MLCB(bound=...) with a bound for unbounded scores from mlcb_torch.bounds."
             )
-        mean = float(np.add.reduce(values)) / rows
-        centred = values - mean
-        return scores, Feedback(rows, mean, float(centred.dot(centred)) / rows)
+        return _measurement(values, float(values.sum()), float(np.square(values).sum()))
 
-    def watch_saturation(self, served_scores: Tensor) -> None:
+    def try_counting_errors(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
+        """`measure` for the commonest case, 0-1 error of healthy logits, in a few NumPy calls."""
+        if not self._counts_errors:
+            return None
+        try:
+            logits, labels = np.array([each.numpy() for each in outputs]), y.numpy()
+            _, rows, classes = logits.shape
+        except (AttributeError, RuntimeError, TypeError, ValueError):
+            return None
+        if classes == 1 or labels.shape != (rows,) or labels.dtype != np.int64:
+            return None
+        # Read as unsigned, a negative label is too large.
+        if labels.view(np.uint64).max() >= classes or not np.isfinite(logits).all():
+            return None
+        wrong = logits.argmax(2) != labels
+        return [_measurement(row, errors := int(np.count_nonzero(row)), errors) for row in wrong]
+
+    def watch_saturation(self, served_scores: np.ndarray) -> None:
         """Warn once if a clipped score is mostly at 1, where it cannot tell experts apart."""
         if not self._watching:
             return

@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+import numpy as np
+from torch import nn
 
 from mlcb_torch._batch import RoundData, check_tensors
 from mlcb_torch._blame import Trial, clear_batch_or_raise
 from mlcb_torch._checks import whole_number
 from mlcb_torch._pool import Fault, Pool
 from mlcb_torch._roster import Roster
-from mlcb_torch._tensors import is_servable
 from mlcb_torch._yardstick import ScoreError, Yardstick
 from mlcb_torch.blend import Blend
 from mlcb_torch.bounds import Feedback
@@ -60,7 +59,7 @@ class Selector:
         if not isinstance(blend, Blend | None):
             raise TypeError(f"blend must be an instance of Blend, got {blend!r}.")
         self._budget = whole_number("budget", budget)
-        self._yardstick = Yardstick(zero_one if score is None else score, scheduler.bounded)
+        self._yardstick = Yardstick(zero_one if score is None else score, scheduler.bounded, fast)
         self._pool = self._new_pool(self._yardstick, fast)
         for name, expert in experts.items():
             self._pool.add(_checked_name(name), expert)
@@ -217,8 +216,9 @@ class Selector:
 
     def _settle(self) -> None:
         with self._roster_lock:
-            while self._unsettled:
-                self._roster.fail(*self._unsettled.popitem())
+            for name, reason in self._unsettled.items():
+                self._roster.fail(name, reason)
+            self._unsettled.clear()
 
     def _advise(self, x: Any) -> dict[str, Any]:
         """The advice of those who serve, the advisor's first."""
@@ -252,19 +252,16 @@ class Selector:
 
     def _score_served(
         self, data: RoundData, served: Any
-    ) -> tuple[str, Tensor, Feedback, dict[str, float]]:
+    ) -> tuple[str, np.ndarray, Feedback, dict[str, float]]:
         """The advisor, the scores of what was served, their summary, and the blend's slopes."""
         x, y = data.scored
-        if served is not None and not is_servable(served):
-            raise ValueError("served contains NaN or infinity. Pass what predict(x) returned.")
         while True:
             advice = self._advise(x) if served is None or self._blend is not None else {}
             self._settle()
             advisor = next(iter(advice)) if advice else self._roster.plan()[1]
             try:
-                with torch.no_grad():
-                    outputs = self._serve(advice) if served is None else served
-                    scores, loss = self._yardstick.measure(outputs, y)
+                outputs = self._serve(advice) if served is None else served
+                scores, loss = self._yardstick.measure(outputs, y)
                 slopes = {} if self._blend is None else self._blend.slopes(advice, y)
                 return advisor, scores, loss, slopes
             except ScoreError:
@@ -324,8 +321,10 @@ class Selector:
 
     def _can_be_scored(self, name: str, data: RoundData) -> bool:
         x, y = data.scored
+        if isinstance(advice := self._pool.advise(name, x), Fault):
+            return False
         try:
-            self._yardstick.measure(self._pool.advise(name, x), y)
+            self._yardstick.measure(advice, y)
         except Exception:
             return False
         return True

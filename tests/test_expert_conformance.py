@@ -80,6 +80,16 @@ class TestTorchExpert(ExpertSuite):
         x = torch.randn(8, 4, generator=torch.Generator().manual_seed(index))
         return x.to(self.case.get("dtype", torch.float32)), x[:, :3].argmax(1)
 
+    def test_export_stands_alone(self):
+        # An exported model runs in full precision unless its user asks otherwise.
+        dtype = self.case.get("options", {}).get("autocast")
+        expert, (x, _) = self._trained(), self.make_batch(50)
+        with torch.autocast("cpu", dtype, enabled=dtype is not None):
+            exported = expert.export()(x)
+        assert torch.equal(exported.float(), expert.advise(x).float())
+        if dtype is None:
+            super().test_export_stands_alone()
+
 
 class Peeking(TorchExpert):
     def play(self, x, y):

@@ -1,80 +1,84 @@
 """Adam's step without `Optimizer.step`'s bookkeeping, which is most of a small model's step.
 
-It runs the same kernels in the same order on the optimizer's own state, so the result is the same
-to the bit. Anything out of the ordinary is left to the optimizer.
+It does the same arithmetic in the same order on the optimizer's own state, so the result is the
+same to the bit. Anything out of the ordinary is left to the optimizer.
 """
 
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Adam, AdamW, Optimizer
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-_PLAIN_DTYPES = (torch.float32, torch.float64)
 _CACHE_SIZED = 2**16
 """Past this many values, one pass per operation over all tensors is slower than torch's order."""
+
+
+class _Tensors(NamedTuple):
+    weights: list[Tensor]
+    grads: list[Tensor]
+    means: list[Tensor]
+    squares: list[Tensor]
+    steps: list[Tensor]
 
 
 def try_lean_step(optimizer: Optimizer) -> bool:
     """Step `optimizer` and return True, or do nothing and return False. Gradients must be off."""
     if not _is_plain_adam(optimizer):
         return False
-    group = optimizer.param_groups[0]
-    weights: list[Tensor] = group["params"]
-    grads, means, squares, steps = [], [], [], []
-    size = 0
-    for weight in weights:
-        grad, state = weight.grad, optimizer.state.get(weight)
+    group, states = optimizer.param_groups[0], optimizer.state
+    tensors = _Tensors(group["params"], [], [], [], [])
+    for weight in tensors.weights:
+        grad, state = weight.grad, states.get(weight)
         if grad is None or not state or grad.is_sparse:
             return False
-        if not weight.is_cpu or weight.dtype not in _PLAIN_DTYPES:
+        if not weight.is_cpu or weight.dtype is not torch.float32:
             return False
-        size += weight.numel()
-        grads.append(grad)
-        means.append(state["exp_avg"])
-        squares.append(state["exp_avg_sq"])
-        steps.append(state["step"])
-    if not weights or (size > _CACHE_SIZED and not group["fused"]):
-        return False
-
+        tensors.grads.append(grad)
+        tensors.means.append(state["exp_avg"])
+        tensors.squares.append(state["exp_avg_sq"])
+        tensors.steps.append(state["step"])
     decoupled = type(optimizer) is AdamW or group.get("decoupled_weight_decay", False)
-    torch._foreach_add_(steps, [_ONE] * len(steps))
-    step = _fused_step if group["fused"] else _foreach_step
-    step(group, decoupled, weights, grads, means, squares, steps)
+    if group["fused"]:
+        _fused_step(tensors, group, decoupled)
+        return True
+    counts = set(map(Tensor.item, tensors.steps))
+    if len(counts) != 1 or sum(map(Tensor.numel, tensors.weights)) > _CACHE_SIZED:
+        return False
+    _foreach_step(tensors, group, decoupled, counts.pop() + 1)
     return True
-
-
-_ONE = torch.ones((), device="cpu", dtype=torch.float32)
 
 
 def _is_plain_adam(optimizer: Optimizer) -> bool:
     if type(optimizer) not in (Adam, AdamW) or len(optimizer.param_groups) != 1:
         return False
-    watched = (
+    group = optimizer.param_groups[0]
+    return not (
         "step" in vars(optimizer)  # Wrapped, as by a learning-rate scheduler.
         or optimizer._optimizer_step_pre_hooks
         or optimizer._optimizer_step_post_hooks
         or _global_optimizer_pre_hooks
         or _global_optimizer_post_hooks
+        or group["amsgrad"]
+        or group["maximize"]
+        or group["capturable"]
+        or group["differentiable"]
+        or not isinstance(group["lr"], float)
+        or not isinstance(group["betas"][0], float)
     )
-    group = optimizer.param_groups[0]
-    unusual = (
-        group["amsgrad"] or group["maximize"] or group["capturable"] or group["differentiable"]
-    )
-    numbers = isinstance(group["lr"], float) and isinstance(group["betas"][0], float)
-    return numbers and not watched and not unusual
 
 
-def _fused_step(
-    group: dict[str, Any],
-    decoupled: bool,
-    weights: list[Tensor],
-    grads: list[Tensor],
-    means: list[Tensor],
-    squares: list[Tensor],
-    steps: list[Tensor],
-) -> None:
+@lru_cache(maxsize=256)
+def _constant(value: float) -> Tensor:
+    """Given a Python number, each operation on each tensor would make and cast a new tensor."""
+    return torch.full((), value, dtype=torch.float32, device="cpu")
+
+
+def _fused_step(tensors: _Tensors, group: dict[str, Any], decoupled: bool) -> None:
+    weights, grads, means, squares, steps = tensors
+    torch._foreach_add_(steps, _constant(1.0), alpha=1.0)
     kernel = torch._fused_adamw_ if decoupled else torch._fused_adam_
     kernel(
         weights,
@@ -93,25 +97,18 @@ def _fused_step(
     )
 
 
-def _foreach_step(
-    group: dict[str, Any],
-    decoupled: bool,
-    weights: list[Tensor],
-    grads: list[Tensor],
-    means: list[Tensor],
-    squares: list[Tensor],
-    steps: list[Tensor],
-) -> None:
+def _foreach_step(tensors: _Tensors, group: dict[str, Any], decoupled: bool, count: float) -> None:
+    weights, grads, means, squares, steps = tensors
     rate, (beta1, beta2), decay = group["lr"], group["betas"], group["weight_decay"]
+    torch._foreach_add_(steps, _constant(1.0), alpha=1.0)
     if decay and decoupled:
-        torch._foreach_mul_(weights, 1 - rate * decay)
+        torch._foreach_mul_(weights, _constant(1 - rate * decay))
     elif decay:
         torch._foreach_add_(grads, weights, alpha=decay)
     torch._foreach_lerp_(means, grads, 1 - beta1)
-    torch._foreach_mul_(squares, beta2)
+    torch._foreach_mul_(squares, _constant(beta2))
     torch._foreach_addcmul_(squares, grads, grads, 1 - beta2)
-    counts = [step.item() for step in steps]
     roots = torch._foreach_sqrt(squares)
-    torch._foreach_div_(roots, [(1 - beta2**count) ** 0.5 for count in counts])
-    torch._foreach_add_(roots, group["eps"])
-    torch._foreach_addcdiv_(weights, means, roots, [-rate / (1 - beta1**n) for n in counts])
+    torch._foreach_div_(roots, _constant((1 - beta2**count) ** 0.5))
+    torch._foreach_add_(roots, _constant(group["eps"]), alpha=1.0)
+    torch._foreach_addcdiv_(weights, means, roots, -rate / (1 - beta1**count))

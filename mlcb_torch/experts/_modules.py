@@ -42,6 +42,10 @@ def buffer_slots(model: nn.Module) -> list[BufferSlot]:
     return [(module._buffers, name) for module in model.modules() for name in module._buffers]
 
 
+def batch_norms(model: nn.Module) -> list[nn.Module]:
+    return [m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
+
+
 def copy_module(model: nn.Module) -> nn.Module:
     """A deep copy that also works with legacy `weight_norm`, `spectral_norm` and pruning.
 

@@ -5,6 +5,8 @@ from types import TracebackType
 
 import torch
 
+_CPU = torch.device("cpu")
+
 
 def seed_from_global_state() -> int:
     """A seed that follows `torch.manual_seed` without using up any of the caller's numbers."""
@@ -20,12 +22,12 @@ class Seeded:
     """Seeds the global generators for a block, then hands them back as they were."""
 
     def __init__(self, seed: int, device: torch.device) -> None:
-        self._seed, self._device = seed, device
+        self._seed, self._device = seed, None if device == _CPU else device
 
     def __enter__(self) -> None:
         self._cpu_state = torch.default_generator.get_state()
         torch.default_generator.manual_seed(self._seed)
-        if self._device.type != "cpu":
+        if self._device is not None:
             backend = torch.get_device_module(self._device)
             self._device_state = backend.get_rng_state(self._device)
             seeded = torch.Generator(self._device).manual_seed(self._seed)
@@ -38,5 +40,5 @@ class Seeded:
         traceback: TracebackType | None,
     ) -> None:
         torch.default_generator.set_state(self._cpu_state)
-        if self._device.type != "cpu":
+        if self._device is not None:
             torch.get_device_module(self._device).set_rng_state(self._device_state, self._device)

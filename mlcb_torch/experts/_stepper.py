@@ -1,7 +1,6 @@
 """From a loss to new weights."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mlcb_torch._checks import number
-from mlcb_torch._tensors import is_finite, snapshot
+from mlcb_torch._tensors import all_finite, snapshot
 from mlcb_torch.experts._adam import try_lean_step
 
 
@@ -32,8 +31,9 @@ class Stepper:
                 f"torch.optim.Adam(model.parameters()), got {optimizer!r}."
             )
         self._optimizer, self._lr_scheduler, self._scaler = optimizer, lr_scheduler, scaler
-        self._own: list[Tensor] = list(model.parameters())
-        if set(map(id, self._own)).isdisjoint(map(id, self.weights())):
+        stepped = set(map(id, self.weights()))
+        self._unstepped = [weight for weight in model.parameters() if id(weight) not in stepped]
+        if stepped.isdisjoint(map(id, model.parameters())):
             raise ValueError(
                 "The optimizer holds none of this model's parameters. "
                 "Build it from model.parameters()."
@@ -42,20 +42,29 @@ class Stepper:
             raise ValueError("lr_scheduler must be a scheduler built on this expert's optimizer.")
         self._clip = None if clip_grad_norm is None else number("clip_grad_norm", clip_grad_norm)
         closure = inspect.signature(optimizer.step).parameters.get("closure")
-        self.needs_closure = closure is not None and closure.default is closure.empty
+        self._needs_closure = closure is not None and closure.default is closure.empty
         """Whether the optimizer, like L-BFGS, evaluates the loss itself."""
-        if self.needs_closure and scaler is not None:
+        if self._needs_closure and scaler is not None:
             raise ValueError(
                 f"{type(optimizer).__name__} cannot be used with autocast=torch.float16, which "
                 "scales the loss. Use torch.bfloat16."
             )
 
+    @property
+    def reads_loss(self) -> bool:
+        """Whether a step needs this model's own loss, not only its gradients."""
+        plateau = isinstance(self._lr_scheduler, ReduceLROnPlateau)
+        return plateau or self._needs_closure or self._scaler is not None
+
     def weights(self) -> list[Tensor]:
-        return [weight for group in self._optimizer.param_groups for weight in group["params"]]
+        groups = self._optimizer.param_groups
+        if len(groups) == 1:
+            return groups[0]["params"]
+        return [weight for group in groups for weight in group["params"]]
 
     def root(self, loss: Tensor) -> Tensor | None:
         """Where the backward pass starts, if there is to be one."""
-        if self.needs_closure or not loss.requires_grad:
+        if self._needs_closure or not loss.requires_grad:
             return None
         self.drop_gradients()
         return loss if self._scaler is None else self._scaler.scale(loss)
@@ -63,7 +72,7 @@ class Stepper:
     def step(self, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool) -> None:
         """Use the gradients, then free them. Call with gradients off."""
         optimizer, weights = self._optimizer, self.weights()
-        if self.needs_closure:
+        if self._needs_closure:
             optimizer.step(lambda: self._reevaluate(evaluate))  # type: ignore[arg-type, return-value]
         elif self._scaler is not None and loss.requires_grad:
             self._scaler.unscale_(optimizer)
@@ -76,7 +85,7 @@ class Stepper:
                 optimizer.step()
         moved = [weight for weight in weights if weight.grad is not None]
         self.drop_gradients()
-        if not _all_finite(moved):
+        if not all_finite(moved):
             raise FloatingPointError("it diverged: its weights are no longer finite")
         if isinstance(self._lr_scheduler, ReduceLROnPlateau):
             self._lr_scheduler.step(loss.item())
@@ -84,9 +93,7 @@ class Stepper:
             self._lr_scheduler.step()
 
     def drop_gradients(self) -> None:
-        for weight in self._own:
-            weight.grad = None
-        for weight in self.weights():
+        for weight in self.weights() + self._unstepped:
             weight.grad = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -119,9 +126,3 @@ class Stepper:
             loss.backward()
         self._clip_gradients()
         return loss.detach()
-
-
-def _all_finite(tensors: list[Tensor]) -> bool:
-    if not tensors or math.isfinite(torch.stack([tensor.sum() for tensor in tensors]).abs().sum()):
-        return True
-    return all(map(is_finite, tensors))

@@ -2,8 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from mlcb_torch._checks import whole_number
-from mlcb_torch._tensors import leaves, map_leaves, snapshot, to_device
+from mlcb_torch._tensors import detached, leaves, map_leaves, snapshot, to_device
 from mlcb_torch.averaging import Averaging, as_averaging
 from mlcb_torch.experts import _modules
 from mlcb_torch.experts._average import WeightAverage
@@ -29,7 +28,7 @@ class _Play:
 
     x: Any
     y: Any
-    buffers: _modules.BufferBackup
+    buffers: _modules.BufferBackup | None
     loss: Tensor | None = None
 
 
@@ -75,6 +74,7 @@ class TorchExpert:
         scaler = torch.amp.GradScaler(self._device.type) if autocast == torch.float16 else None
         self._stepper = Stepper(model, optimizer, lr_scheduler, clip_grad_norm, scaler)
         self._loss = cross_entropy if loss is None else loss
+        self._can_share_loss = self._loss is cross_entropy and not self._stepper.reads_loss
         self._averaging = as_averaging(averaging)
         self._regret_bound = regret_bound
         self._autocast = autocast
@@ -87,24 +87,14 @@ class TorchExpert:
         self._average_lock = threading.RLock()
 
     def advise(self, x: Any) -> Any:
-        x = self._own_copy(x)
         with self._average_lock, torch.no_grad():
-            twin = self._ready_average(x).twin
-            with self._precision():
-                return self._widen(_modules.call(twin, x))
+            return self._run(self._ready_average(x).twin, x)
 
     def play(self, x: Any, y: Any) -> Any:
-        if self._average is None:
-            self._ready_average(self._own_copy(x))
-        if not self.model.training:
-            self.model.train()
-        self._play = play = _Play(
-            x, to_device(y, self._device), _modules.BufferBackup(self._buffers)
-        )
-        outputs, play.loss = self._forward(play)
-        if not math.isfinite(value := play.loss.item()):
-            raise FloatingPointError(f"its training loss is {value}")
-        return map_leaves(Tensor.detach, outputs)
+        with torch.enable_grad():
+            outputs = self._begin(x, y)
+            self._set_loss(outputs, None)
+        return detached(outputs)
 
     def learn(self, scores: Tensor) -> None:
         if (root := self._root()) is not None:
@@ -112,35 +102,12 @@ class TorchExpert:
         with torch.no_grad():
             self._step(lean=False)
 
-    @staticmethod
-    def _learn_together(experts: Sequence["TorchExpert"]) -> dict["TorchExpert", Exception]:
-        """`learn` for several, with one backward pass. Returns those that raised."""
-        errors: dict[TorchExpert, Exception] = {}
-        try:
-            roots = [root for expert in experts if (root := expert._root()) is not None]
-            if roots:
-                torch.autograd.backward(roots)
-        except Exception:
-            # The graphs are spent and the culprit is unknown, so each goes again alone.
-            for expert in experts:
-                try:
-                    expert._redo_backward()
-                except Exception as error:
-                    errors[expert] = error
-        with torch.no_grad():
-            for expert in experts:
-                try:
-                    if expert not in errors:
-                        expert._step(lean=True)
-                except Exception as error:
-                    errors[expert] = error
-        return errors
-
     def rewind(self) -> None:
         play, self._play = self._play, None
         if play is not None:
-            play.buffers.restore()
             self._stepper.drop_gradients()
+            if play.buffers is not None:
+                play.buffers.restore()
 
     def regret_bound(self, updates: int, delta: float) -> float | None:
         return None if self._regret_bound is None else self._regret_bound(updates, delta)
@@ -175,7 +142,7 @@ class TorchExpert:
             if self._average is None:
                 if x is not None and _modules.has_lazy_tensors(self.model):
                     with _modules.evaluating(list(self.model.modules())), self._seeded():
-                        _modules.call(self.model, self._own_copy(x))
+                        self._run(self.model, x)
                 if _modules.has_lazy_tensors(self.model):
                     raise RuntimeError(
                         "The model has lazy modules that no batch has reached. Run one through it."
@@ -183,11 +150,45 @@ class TorchExpert:
                 self._average = WeightAverage(self.model)
             return self._average
 
-    def _forward(self, play: _Play) -> tuple[Any, Tensor]:
-        with torch.enable_grad(), self._seeded(), self._precision(), self._norm_mode(play.y):
-            outputs = self._widen(_modules.call(self.model, self._own_copy(play.x)))
-            loss = self._loss(outputs, play.y)
-            return outputs, loss.mean() if loss.ndim else loss
+    def _begin(self, x: Any, y: Any) -> Any:
+        """The forward pass of `play`. Gradients must be on."""
+        if self._average is None:
+            self._ready_average(x)
+        if not self.model.training:
+            self.model.train()
+        backup = _modules.BufferBackup(self._buffers) if self._buffers else None
+        self._play = _Play(x, y, backup)
+        return self._forward(self._play)
+
+    def _forward(self, play: _Play) -> Any:
+        with self._seeded():
+            if play.buffers is None or len(leaves(play.y)[0]) > 1:
+                return self._run(self.model, play.x)
+            # One row has no batch statistics, so BatchNorm uses its running ones.
+            with _modules.evaluating(_modules.batch_norms(self.model)):
+                return self._run(self.model, play.x)
+
+    def _run(self, model: nn.Module, x: Any) -> Any:
+        x = self._own_copy(x)
+        if self._autocast is None:
+            return _modules.call(model, x)
+        with torch.autocast(self._device.type, self._autocast):
+            outputs = _modules.call(model, x)
+        return map_leaves(lambda t: t.float() if t.dtype == self._autocast else t, outputs)
+
+    def _own_loss(self, outputs: Any, y: Any) -> Tensor:
+        with self._seeded(salt=1):  # A loss may draw negatives or noise.
+            loss = self._loss(outputs, to_device(y, self._device))
+        return loss.mean() if loss.ndim else loss
+
+    def _set_loss(self, outputs: Any, shared: Tensor | None) -> None:
+        """`shared` is a sum that has this expert's loss as a term."""
+        assert self._play is not None
+        if shared is None:
+            shared = self._own_loss(outputs, self._play.y)
+            if not math.isfinite(value := shared.item()):
+                raise FloatingPointError(f"its training loss is {value}")
+        self._play.loss = shared
 
     def _pending(self) -> tuple[_Play, Tensor]:
         if self._play is None or self._play.loss is None:
@@ -208,7 +209,7 @@ class TorchExpert:
         play, loss = self._pending()
         if self._averaging.of_scored_iterates:
             self._absorb()
-        self._stepper.step(loss, lambda: self._forward(play)[1], lean)
+        self._stepper.step(loss, lambda: self._own_loss(self._forward(play), play.y), lean)
         if not self._averaging.of_scored_iterates:
             self._absorb()
         self._updates += 1
@@ -222,24 +223,9 @@ class TorchExpert:
 
     def _own_copy(self, x: Any) -> Any:
         """The pool shares the batch, and a model may write into its input."""
-        return map_leaves(lambda leaf: leaf.detach().to(self._device, copy=True), x)
+        if not isinstance(x, Tensor):
+            return map_leaves(self._own_copy, x)
+        return (x.detach() if x.requires_grad else x).to(self._device, copy=True)
 
-    def _seeded(self) -> Seeded:
-        return Seeded(step_seed(self._seed, self._updates), self._device)
-
-    def _precision(self) -> AbstractContextManager[Any]:
-        if self._autocast is None:
-            return nullcontext()
-        return torch.autocast(self._device.type, self._autocast)
-
-    def _widen(self, outputs: Any) -> Any:
-        if self._autocast is None:
-            return outputs
-        return map_leaves(lambda t: t.float() if t.dtype == self._autocast else t, outputs)
-
-    def _norm_mode(self, y: Any) -> AbstractContextManager[Any]:
-        """One row has no batch statistics, so BatchNorm uses its running ones."""
-        if not self._buffers or len(leaves(y)[0]) > 1:
-            return nullcontext()
-        batch_norm = nn.modules.batchnorm._BatchNorm
-        return _modules.evaluating([m for m in self.model.modules() if isinstance(m, batch_norm)])
+    def _seeded(self, salt: int = 0) -> Seeded:
+        return Seeded(step_seed(self._seed + salt, self._updates), self._device)

@@ -1,0 +1,83 @@
+"""The fast path: several `TorchExpert`s share one loss call and one backward pass.
+
+Each ends with the very weights that `play` and `learn` would give it alone. Where a shared part
+fails, each repeats that part by itself, so one expert's trouble never reaches another. This is the
+only module that reaches into a `TorchExpert`'s stages.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from mlcb_torch._tensors import detached
+from mlcb_torch.experts.torch_expert import TorchExpert
+
+
+def play_together(experts: Sequence[TorchExpert], x: Any, y: Any) -> dict[TorchExpert, Any]:
+    """Each expert's outputs, or the exception that it raised."""
+    outcomes: dict[TorchExpert, Any] = {}
+    graphs = {}
+    with torch.enable_grad():
+        for expert in experts:
+            try:
+                if expert._can_share_loss:
+                    graphs[expert] = expert._begin(x, y)
+                else:
+                    outcomes[expert] = expert.play(x, y)
+            except Exception as error:
+                outcomes[expert] = error
+        shared = _summed_cross_entropy(list(graphs.values()), y)
+        for expert, outputs in graphs.items():
+            try:
+                expert._set_loss(outputs, shared)
+                outcomes[expert] = detached(outputs)
+            except Exception as error:
+                outcomes[expert] = error
+    return outcomes
+
+
+def learn_together(experts: Sequence[TorchExpert]) -> dict[TorchExpert, Exception]:
+    """Step them all, and return the exceptions of those that raised."""
+    errors: dict[TorchExpert, Exception] = {}
+    try:
+        roots = list({id(r): r for e in experts if (r := e._root()) is not None}.values())
+        if roots:
+            torch.autograd.backward(roots)
+    except Exception:
+        # The graphs are spent and the culprit is unknown.
+        for expert in experts:
+            try:
+                expert._redo_backward()
+            except Exception as error:
+                errors[expert] = error
+    with torch.no_grad():
+        for expert in experts:
+            try:
+                if expert not in errors:
+                    expert._step(lean=True)
+            except Exception as error:
+                errors[expert] = error
+    return errors
+
+
+def _summed_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
+    """The sum of their mean losses, if they are ordinary logits and it is finite."""
+    if len(logits) < 2 or not isinstance(y, Tensor) or y.dtype is not torch.int64 or y.ndim != 1:
+        return None
+    try:
+        shape = logits[0].shape
+        if shape[0] != y.shape[0] or len(shape) != 2 or shape[1] == 1:
+            return None
+        for outputs in logits:
+            if outputs.shape != shape or outputs.dtype is not torch.float32:
+                return None
+        joined = torch.cat(logits)
+        labels = torch.cat([y.to(joined.device)] * len(logits))
+        loss = functional.cross_entropy(joined, labels, reduction="sum") / shape[0]
+    except Exception:
+        return None
+    return loss if math.isfinite(loss.item()) else None

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from mlcb_torch import Blend, Selector, TorchExpert, losses, scores
+from mlcb_torch.testing.experts import same
+
+from toys import Saboteur, batch, expert, pool, run
+
+
+def constant(value):
+    model = nn.Linear(4, 1).requires_grad_(False)
+    model.weight.zero_()
+    model.bias.fill_(value)
+    return TorchExpert(model, torch.optim.SGD(model.parameters()), loss=losses.squared)
+
+
+def test_it_learns_the_mix_that_no_expert_gives_alone():
+    experts = {"low": constant(0.0), "high": constant(1.0)}
+    selector = Selector(experts, 2, score=scores.SquaredError(), blend=Blend(loss=losses.squared))
+    x, y = batch(0)[0], torch.full((16,), 0.3)
+    served = [selector.update(x, y).loss for _ in range(300)]
+    assert selector.predict(x)[0].item() == pytest.approx(0.3, abs=0.02)
+    assert np.mean(served) < selector.leaderboard()[0].mean_loss / 5
+
+
+def test_it_resumes_and_predicting_changes_nothing():
+    original, restored = (Selector(pool(), 2, blend=Blend(3)) for _ in range(2))
+    run(original, 10)
+    restored.load_state_dict(original.state_dict())
+    for x, y in map(batch, range(10, 20)):
+        assert restored.update(x, y, restored.predict(x)) == original.update(x, y)
+    assert same(original.state_dict(), restored.state_dict())
+
+
+def test_a_member_that_fails_is_left_out():
+    saboteur = Saboteur()
+    selector = Selector(pool(2) | {"bad": expert(saboteur)}, 3, blend=Blend())
+    run(selector, 10)
+    saboteur.mode = "nan"
+    assert selector.predict(batch(0)[0]).isfinite().all()
+    assert selector.row("bad").status == "failed"
+
+
+def test_outputs_of_different_shapes_cannot_be_mixed():
+    selector = Selector({"a": expert(), "b": expert(outputs=4)}, 2, blend=Blend())
+    with pytest.raises(ValueError, match="one shape"):
+        run(selector, 3)

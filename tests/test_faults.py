@@ -1,0 +1,210 @@
+"""Broken experts are set aside; broken batches change nothing; threads see whole weights."""
+
+import sys
+import threading
+
+import pytest
+import torch
+from torch import nn
+
+from mlcb_torch import AllExpertsFailedError, Selector, TorchExpert
+from mlcb_torch.testing.experts import same
+
+from toys import Saboteur, batch, expert, pool, run
+
+REASONS = {
+    "raise": "sabotage",
+    "raise in advice": "sabotage",
+    "nan": "NaN",
+    "nan in training": "nan",
+    "nan gradient": "diverged",
+    "raise in backward": "ZeroDivisionError",
+}
+
+
+def with_a_leader_to_break(budget, **options):
+    saboteur = Saboteur()
+    experts = {"leader": expert(saboteur), "b": expert(lr=1e-3), "c": expert(lr=1e-4)}
+    selector = Selector(experts, budget, **options)
+    run(selector, 60)
+    assert selector.leaderboard()[0].name == "leader"
+    return selector, saboteur
+
+
+@pytest.mark.parametrize("fast", [True, False])
+@pytest.mark.parametrize("budget", [1, 2])
+@pytest.mark.parametrize("mode", REASONS)
+def test_a_broken_leader_is_set_aside_and_its_budget_goes_on(mode, budget, fast):
+    selector, saboteur = with_a_leader_to_break(budget, fast=fast)
+    saboteur.mode = mode
+    results = run(selector, 30, 60)
+    last = selector.leaderboard()[-1]
+    assert (last.name, last.status) == ("leader", "failed")
+    assert REASONS[mode] in last.reason
+    assert all(len(result.trained) == budget for result in results)
+    assert "leader" not in (results[-1].advisor, *results[-1].trained)
+    assert selector.best_model()(batch(0)[0]).isfinite().all()
+
+
+@pytest.mark.parametrize("mode", sorted(REASONS.keys() - {"raise in advice"}))
+def test_a_failure_does_not_touch_the_others(mode):
+    saboteur, beside, alone = Saboteur(), pool(2), pool(2)
+    together = Selector({"bad": expert(saboteur, lr=0.1)} | beside, 3)
+    run(together, 20)
+    saboteur.mode = mode
+    run(together, 10, 20)
+    run(Selector(alone, 2), 30)
+    assert together.row("bad").status == "failed"
+    assert all(same(beside[name].state_dict(), alone[name].state_dict()) for name in alone)
+
+
+@pytest.mark.parametrize("mode", ["raise", "nan"])
+def test_the_next_best_answers_when_the_advisor_fails(mode):
+    selector, saboteur = with_a_leader_to_break(2)
+    saboteur.mode, (x, _) = mode, batch(0)
+    answer = selector.predict(x)
+    assert selector.row("leader").status == "failed"
+    assert torch.equal(answer, selector.best_model()(x))
+
+
+@pytest.mark.parametrize("broken", [lambda: expert(nn.Linear(5, 8)), lambda: expert(outputs=2)])
+def test_an_expert_that_is_built_wrong_fails_in_the_first_round(broken):
+    selector = Selector({"broken": broken(), "sound": expert()}, 1)
+    assert selector.update(*batch(0)).trained == ("sound",)
+    assert selector.row("broken").status == "failed"
+
+
+def test_a_bad_regret_bound_is_the_experts_fault():
+    selector = Selector({"a": expert(regret_bound=lambda n, delta: -1), "b": expert()}, 2)
+    run(selector, 1)
+    assert "regret_bound" in selector.row("a").reason
+
+
+@pytest.mark.parametrize(("mode", "healthy_rounds"), [("raise", 3), ("nan", 3), ("nan", 0)])
+def test_when_all_fail_the_error_says_so(mode, healthy_rounds):
+    saboteur = Saboteur()
+    selector = Selector({"a": expert(saboteur), "b": expert(saboteur)}, 1)
+    run(selector, healthy_rounds)
+    saboteur.mode, (x, y) = mode, batch(0)
+    for call in (lambda: selector.predict(x), lambda: selector.update(x, y), selector.best_model):
+        with pytest.raises(AllExpertsFailedError, match=r"All experts have failed.*'a'.*'b'"):
+            call()
+    selector.add("fresh", expert())
+    assert selector.update(x, y).advisor == "fresh"
+
+
+X, Y = batch(0)
+BAD_BATCHES = {
+    "NaN input": (X.index_fill(0, torch.tensor(1), torch.nan), Y, "NaN"),
+    "infinite input": (X.index_fill(0, torch.tensor(1), torch.inf), Y, "infinity"),
+    "NaN target": (X, Y * torch.nan, "NaN"),
+    "too wide": (X.repeat(1, 2), Y, "shape"),
+    "wrong dtype": (X.double(), Y, "dtype"),
+    "label too high": (X, Y + 1, "label 3 is out of range"),
+    "label negative": (X, Y - 100, "label -100 is out of range"),
+    "fractional label": (X, Y + 0.5, "regression"),
+    "rows differ": (X, Y[:5], "one target per example"),
+    "no rows": (X[:0], Y[:0], "no rows"),
+    "not a tensor": (X.numpy(), Y, "as_tensor"),
+}
+
+
+@pytest.mark.parametrize("pass_served", [False, True])
+@pytest.mark.parametrize("rounds", [0, 10])
+@pytest.mark.parametrize("case", BAD_BATCHES)
+def test_a_bad_batch_changes_nothing(case, rounds, pass_served):
+    selector, untroubled = Selector(pool(), 2), Selector(pool(), 2)
+    run(selector, rounds)
+    run(untroubled, rounds)
+    x, y, message = BAD_BATCHES[case]
+    with pytest.raises(ValueError, match=message):
+        selector.update(x, y, served=selector.predict(X) if pass_served else None)
+    assert same(selector.state_dict(), untroubled.state_dict())
+    assert run(selector, 3) == run(untroubled, 3)
+
+
+def test_a_wrong_shape_is_bad_even_if_some_model_takes_it():
+    torch.manual_seed(0)
+    models = {
+        "fixed": nn.Sequential(nn.BatchNorm1d(1), nn.Flatten(), nn.Linear(4, 3)),
+        "any": nn.Sequential(nn.Conv1d(1, 3, 1), nn.AdaptiveAvgPool1d(1), nn.Flatten()),
+    }
+    selector = Selector(
+        {n: TorchExpert(m, torch.optim.SGD(m.parameters())) for n, m in models.items()}, 2
+    )
+    selector.update(X[:, None], Y)
+    before = selector.state_dict()
+    with pytest.raises(ValueError, match="wrong shape"):
+        selector.update(X.repeat(1, 2)[:, None], Y, served=torch.zeros(16, 3))
+    assert same(selector.state_dict(), before)
+
+
+def test_a_bad_batch_in_predict_fails_nobody():
+    selector = Selector(pool(), 2)
+    run(selector, 3)
+    for x in (X[:, :2], X * torch.nan):
+        with pytest.raises(ValueError, match=r"shape|NaN"):
+            selector.predict(x)
+    assert {row.status for row in selector.leaderboard()} == {"active"}
+
+
+def test_a_bad_served_or_score_on_is_refused():
+    selector = Selector(pool(), 2)
+    with pytest.raises(ValueError, match="served"):
+        selector.update(X, Y, served=torch.full((16, 3), torch.nan))
+    with pytest.raises(ValueError, match="pair"):
+        selector.update(X, Y, score_on=X)
+    assert selector.rounds == 0
+
+
+def test_batches_of_one_row_and_of_uneven_size_suit_batch_norm():
+    selector = Selector(pool(), 4)
+    for index, rows in enumerate([1, 7, 1, 32, 2, 1]):
+        assert selector.update(*batch(index, rows)).examples == rows
+    assert {(row.status, row.updates) for row in selector.leaderboard()} == {("active", 6)}
+
+
+def test_masked_logits_are_no_failure():
+    model = nn.Linear(4, 4)
+    model.register_forward_hook(lambda *call: call[2] + torch.tensor([0, 0, 0, -torch.inf]))
+    selector = Selector({"a": TorchExpert(model, torch.optim.SGD(model.parameters()))}, 1)
+    run(selector, 3)
+    assert selector.row("a").updates == 3
+
+
+class Balanced(nn.Module):
+    """Its two weights are always equal, unless it is read in the middle of an update."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.last = nn.Parameter(torch.zeros(3)), nn.Parameter(torch.zeros(3))
+
+    def forward(self, x):
+        first = self.first.clone()
+        threading.Event().wait(0.0002)
+        return (first + self.last if self.training else first - self.last).expand(len(x), 3)
+
+
+def test_predict_from_other_threads_never_sees_half_an_update():
+    model = Balanced()
+    selector = Selector({"a": TorchExpert(model, torch.optim.Adam(model.parameters(), 0.1))}, 1)
+    answers, done = [], threading.Event()
+
+    def ask():
+        while not done.is_set():
+            answers.append(selector.predict(X).abs().max().item())
+            done.wait(0.0001)
+
+    interval, threads = sys.getswitchinterval(), [threading.Thread(target=ask) for _ in range(2)]
+    sys.setswitchinterval(1e-5)
+    try:
+        for thread in threads:
+            thread.start()
+        run(selector, 100)
+    finally:
+        done.set()
+        sys.setswitchinterval(interval)
+    for thread in threads:
+        thread.join()
+    assert len(answers) > 20
+    assert set(answers) == {0}
