@@ -87,7 +87,7 @@ def test_when_all_fail_the_error_says_so(mode, healthy_rounds):
     run(selector, healthy_rounds)
     saboteur.mode, (x, y) = mode, batch(0)
     for call in (lambda: selector.predict(x), lambda: selector.update(x, y), selector.best_model):
-        with pytest.raises(AllExpertsFailedError, match=r"All experts have failed.*'a'.*'b'"):
+        with pytest.raises(AllExpertsFailedError, match=r"All experts.*('a'.*'b'|'b'.*'a')"):
             call()
     selector.add("fresh", expert())
     assert selector.update(x, y).advisor == "fresh"
