@@ -42,6 +42,9 @@ class BaseScheduler(ABC):
     def _admitted(self, count: int) -> None:  # noqa: B027
         """Make room for `count` experts that the ledger has just gained."""
 
+    def _retired(self, index: int) -> None:  # noqa: B027
+        """Carry on without an expert that has just left the candidates."""
+
     @property
     def bounded(self) -> bool:
         return self._ledger.bound.bounded
@@ -59,6 +62,7 @@ class BaseScheduler(ABC):
     def retire(self, index: int) -> None:
         self._ledger.active[index] = False
         self._candidates = np.flatnonzero(self._ledger.active)
+        self._retired(index)
         self._replan()
 
     def plan(self) -> Plan:

@@ -1,5 +1,6 @@
 """Conformance suites for your own experts and schedulers."""
 
 from mlcb_torch.testing.experts import ExpertSuite
+from mlcb_torch.testing.schedulers import SchedulerSuite
 
-__all__ = ["ExpertSuite"]
+__all__ = ["ExpertSuite", "SchedulerSuite"]
