@@ -1,0 +1,28 @@
+"""Opening a table for training, as a file or as a pipe."""
+
+import os
+from itertools import islice
+
+from mlcb_torch.streams.table._piped import PipedRows, first_block_size
+from mlcb_torch.streams.table._rows import Spelling
+from mlcb_torch.streams.table._schema import Scan, filled
+from mlcb_torch.streams.table._settings import Settings
+from mlcb_torch.streams.table._stored import StoredRows
+from mlcb_torch.streams.table._table import Table
+
+
+def open_feed(
+    path: str | os.PathLike[str], spelling: Spelling, settings: Settings
+) -> StoredRows | PipedRows:
+    table = Table(path, spelling, [settings.target], head_rows=settings.warmup)
+    if table.repeatable:
+        try:
+            return StoredRows(table, lambda: filled(table.rows()), settings)
+        finally:
+            table.close()
+    Scan(table, settings)  # A mistyped column is refused before a slow pipe is waited for.
+    rows, size = filled(table.rows()), first_block_size(table, settings)
+    first = list(islice(rows, size))
+    if len(first) < size:  # All of it is here, so it can be treated as a file.
+        return StoredRows(table, lambda: first, settings)
+    return PipedRows(table, first, rows, settings)

@@ -1,0 +1,90 @@
+"""Batches from a pipe, which is read once, a block at a time, and may never end."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from mlcb_torch.streams.table._rows import Row, chunks, log, shown
+from mlcb_torch.streams.table._schema import Scan, Schema
+from mlcb_torch.streams.table._settings import Settings
+from mlcb_torch.streams.table._shuffle import permutation, random_keys
+from mlcb_torch.streams.table._spool import Spool
+from mlcb_torch.streams.table._table import Table
+
+_BUFFER_CELLS = 2_000_000
+
+
+def first_block_size(table: Table, settings: Settings) -> int:
+    if not settings.shuffle:
+        return settings.warmup
+    return max(settings.warmup, min(settings.buffer, _BUFFER_CELLS // len(table.names)))
+
+
+class PipedRows:
+    """Batches must be asked for in order."""
+
+    batches_per_pass = None
+
+    def __init__(
+        self, table: Table, first: list[Row], rest: Iterator[Row], settings: Settings
+    ) -> None:
+        self._table, self._rest, self._settings = table, rest, settings
+        # In file order, a row that has arrived should not wait for a whole buffer more.
+        self._block_size = len(first) if settings.shuffle else settings.batch_size
+        self.scan = Scan(table, settings)
+        self.scan.add(first)
+        self._held_numbers = self._trained = 0
+        self._ended = self._warned = False
+        order, is_held = self._deal(len(first))
+        warmup = {int(number): first[number] for number in order[: settings.warmup]}
+        self.schema = Schema(table, settings, self.scan, warmup, complete=False)
+        log.info(f"Scaling and categories come from the first {len(warmup):,} rows trained on.")
+        width = len(self.schema.features.columns) + 1
+        self.held = Spool(width)
+        self._waiting = np.empty((0, width))
+        self._queue(first, order, is_held)
+
+    def batch(self, number: int) -> tuple[np.ndarray, np.ndarray] | None:
+        size = self._settings.batch_size
+        while len(self._waiting) < size and not self._ended:
+            if block := list(islice(self._rest, self._block_size)):
+                self.scan.add(block)
+                self._queue(block, *self._deal(len(block)))
+            else:
+                self._ended = True
+        records, self._waiting = self._waiting[:size], self._waiting[size:]
+        self._trained += len(records)
+        return self.schema.examples(records) if len(records) else None
+
+    def report(self) -> None:
+        waiting = f", {len(self._waiting):,} not reached" if len(self._waiting) else ""
+        log.info(
+            f"Read {self.scan.rows:,} rows: {self._trained:,} trained on, {len(self.held):,} held "
+            f"out, {self.schema.skipped:,} skipped as bad{waiting}."
+        )
+
+    def _deal(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For the rows just scanned: the order of those to train on, and which are held out."""
+        settings, start = self._settings, self.scan.rows - count
+        chances = random_keys(np.arange(start, start + count), "holdout", settings.seed) / 2.0**64
+        is_held = chances < settings.holdout
+        is_held &= self._held_numbers + is_held.cumsum() <= settings.max_holdout
+        self._held_numbers += int(is_held.sum())
+        order = np.flatnonzero(~is_held)
+        if settings.shuffle:
+            order = order[permutation(len(order), "block", start, settings.seed)]
+        return order, is_held
+
+    def _queue(self, block: list[Row], order: np.ndarray, is_held: np.ndarray) -> None:
+        admitted = [self.schema.admit(chunk) for chunk in chunks(block)]
+        records, good = map(np.concatenate, zip(*admitted, strict=True))
+        self.held.append(records[good & is_held])
+        self._waiting = np.concatenate([self._waiting, records[order[good[order]]]])
+        if not self._warned and self.scan.survey.looks_sorted(self.schema.target.task):
+            self._warned = True
+            log.warning(
+                "%s looks sorted by %s, so scores will mislead: a pipe cannot be shuffled as a "
+                "whole. Save it and give the file as stream.path.",
+                *(self._table.name, shown(self.scan.survey.name)),
+            )

@@ -1,0 +1,53 @@
+"""The table stream's settings, checked."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mlcb_torch._checks import number, whole_number
+from mlcb_torch.streams.table._cells import Words
+
+
+@dataclass(frozen=True)
+class Settings:
+    target: str
+    batch_size: int
+    seed: int
+    task: str | None
+    shuffle: bool
+    holdout: float
+    max_holdout: int
+    warmup: int
+    buffer: int
+    max_classes: int | None
+    bad_rows: str
+    kinds: Mapping[str, list[str]]
+    """The names of the columns whose kind the user has given, by kind."""
+    words: Words
+
+    def __post_init__(self) -> None:
+        whole_number("batch_size", self.batch_size)
+        whole_number("seed", self.seed, 0)
+        number("stream.holdout", self.holdout, 0, 0.5, closed=True)
+        for name in ("max_holdout", "warmup", "buffer"):
+            whole_number(f"stream.{name}", getattr(self, name), 2)
+        if self.max_classes is not None:
+            whole_number("stream.max_classes", self.max_classes, 2)
+        _one_of("task", self.task, (None, "classification", "regression"))
+        _one_of("bad_rows", self.bad_rows, ("stop", "skip"))
+        _one_of("shuffle", self.shuffle, (True, False))
+        _one_of("match_case", self.words.match_case, (True, False))
+
+
+def _one_of(name: str, value: object, allowed: tuple[object, ...]) -> None:
+    if value not in allowed:
+        choices = " or ".join(str(choice).lower() for choice in allowed if choice is not None)
+        raise ValueError(f"stream.{name} must be {choices}, got {value!r}.")
+
+
+def texts(values: Any) -> list[str]:
+    """A list of names. YAML turns a name such as 2024 into a number, and one name needs no list."""
+    if values is None:
+        return []
+    is_list = isinstance(values, Iterable) and not isinstance(values, str)
+    return [str(value) for value in values] if is_list else [str(values)]

@@ -1,0 +1,110 @@
+"""Batches from a table that can be read twice: once to survey it, once to store it."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from mlcb_torch.streams.table._rows import Row, chunks, log, shown
+from mlcb_torch.streams.table._schema import Scan, Schema, refusal
+from mlcb_torch.streams.table._settings import Settings
+from mlcb_torch.streams.table._shuffle import permuted, random_keys
+from mlcb_torch.streams.table._spool import Spool
+from mlcb_torch.streams.table._table import Table
+
+_BLOCK_ROWS, _BLOCK_INPUTS = 2048, 1 << 20
+
+
+class StoredRows:
+    """Any batch of any pass can be had by its number, so a position is just a count."""
+
+    def __init__(self, table: Table, rows: Callable[[], Iterable[Row]], settings: Settings) -> None:
+        self._table, self._settings = table, settings
+        self.scan = Scan(table, settings)
+        warmup = self._survey(rows())
+        total = self.scan.rows
+        held_count = min(round(settings.holdout * total), settings.max_holdout)
+        held = permuted(np.arange(held_count), total, "holdout", settings.seed)
+        for number in held.tolist():
+            warmup.pop(number, None)
+        self.schema = Schema(table, settings, self.scan, warmup, complete=True)
+        width = len(self.schema.features.columns) + 1
+        self._training, self.held = Spool(width), Spool(width)
+        self._store(rows(), warmup, held)
+        self._report()
+        self.batches_per_pass = -(-len(self._training) // settings.batch_size)
+        block_rows = min(_BLOCK_ROWS, _BLOCK_INPUTS // self.schema.features.width)
+        self._batches_per_block = max(1, block_rows // settings.batch_size)
+        self._block: tuple[tuple[int, int], tuple[np.ndarray, np.ndarray]] | None = None
+
+    def batch(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        size = self._settings.batch_size
+        lap, within_pass = divmod(number, self.batches_per_pass)
+        block, within_block = divmod(within_pass, self._batches_per_block)
+        if self._block is None or self._block[0] != (lap, block):
+            rows = self._batches_per_block * size
+            positions = np.arange(block * rows, min((block + 1) * rows, len(self._training)))
+            records = self._training.take(self._order(positions, lap))
+            self._block = (lap, block), self.schema.examples(records)
+        x, y = self._block[1]
+        part = slice(within_block * size, (within_block + 1) * size)
+        return x[part].copy(), y[part].copy()
+
+    def _order(self, positions: np.ndarray, lap: int) -> np.ndarray:
+        if not self._settings.shuffle:
+            return positions
+        # The warm-up is a random sample, stored first. The first pass serves it first, so that
+        # no later row was seen before it is scored.
+        first = 0 if lap else self._warmup_rows
+        rest = positions >= first
+        size, seed = len(self._training) - first, self._settings.seed
+        positions[rest] = first + permuted(positions[rest] - first, size, "pass", lap, seed)
+        return positions
+
+    def _survey(self, rows: Iterable[Row]) -> dict[int, Row]:
+        """Scan all rows, and keep those that will come first, in their order and by number."""
+        settings = self._settings
+        kept: list[tuple[int, Row]] = []
+        kept_keys = np.empty(0, dtype=np.uint64)
+        for chunk in chunks(rows):
+            if settings.bad_rows == "stop" and (bad := next((r for r in chunk if r.problem), None)):
+                raise refusal(self._table, bad)
+            keys = np.arange(self.scan.rows, self.scan.rows + len(chunk), dtype=np.uint64)
+            if settings.shuffle:
+                keys = random_keys(keys, "warm-up", settings.seed)
+            kept += enumerate(chunk, self.scan.rows)
+            kept_keys = np.concatenate([kept_keys, keys])
+            lowest = np.argsort(kept_keys, kind="stable")[: settings.warmup]
+            kept, kept_keys = [kept[index] for index in lowest], kept_keys[lowest]
+            self.scan.add(chunk)
+        return dict(kept)
+
+    def _store(self, rows: Iterable[Row], warmup: dict[int, Row], held: np.ndarray) -> None:
+        records, checked = self.schema.read(list(warmup.values()))
+        self._training.append(records[[not row.problem for row in checked]])
+        self._warmup_rows = len(self._training)
+        again, stored = Scan(self._table, self._settings), list(warmup)
+        for chunk in chunks(rows):
+            numbers = np.arange(again.rows, again.rows + len(chunk))
+            again.count(chunk)
+            records, good = self.schema.admit(chunk)
+            is_held = np.isin(numbers, held)
+            self.held.append(records[good & is_held])
+            self._training.append(records[good & ~is_held & ~np.isin(numbers, stored)])
+        if again.digest.digest() != self.scan.digest.digest():
+            raise ValueError(f"{self._table.name} changed while it was read. Run on a copy of it.")
+        if not len(self._training):
+            raise ValueError(f"{self._table.name} has no good row to train on.")
+
+    def _report(self) -> None:
+        log.info(
+            f"Read {self.scan.rows:,} rows: {len(self._training):,} to train on, "
+            f"{len(self.held):,} held out, {self.schema.skipped:,} skipped as bad. Scaling and "
+            f"categories come from the first {self._warmup_rows:,} to be trained on."
+        )
+        if not self.scan.survey.looks_sorted(self.schema.target.task):
+            return
+        sorted_by = f"{self._table.name} looks sorted by {shown(self.scan.survey.name)}"
+        if self._settings.shuffle:
+            log.info("%s. That does no harm, as all of it is shuffled.", sorted_by)
+        else:
+            log.warning("%s, so scores will mislead. Set stream.shuffle=true.", sorted_by)

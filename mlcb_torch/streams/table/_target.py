@@ -1,0 +1,194 @@
+"""The target column: which task it poses, its classes or its scale, and whether it is sorted."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mlcb_torch.streams.table._cells import CellReader, Words
+from mlcb_torch.streams.table._inference import centre_and_scale, fits
+from mlcb_torch.streams.table._numbers import is_number, parse_number
+from mlcb_torch.streams.table._rows import Row, listed, log, shown, tidy
+
+MAX_CLASSES = 1000
+_MOST_NUMBERED_CLASSES = 20
+_LARGEST_SCORE = 1e6
+
+
+class Survey:
+    """A tally of the target's values and their order, in bounded memory."""
+
+    def __init__(self, name: str, words: Words, most_classes: int) -> None:
+        self.name, self.words, self.most_classes = name, words, most_classes
+        self.spellings: Counter[str] = Counter()
+        self.overflowed = False
+        """Whether there are more values than the tally holds."""
+        self._previous: str | None = None
+        self._rows = self._changes = self._rises = self._falls = 0
+
+    def add(self, cells: Sequence[str]) -> None:
+        if not self.overflowed:
+            self.spellings.update(cells)
+            self.overflowed = len(self.spellings) > 4 * max(self.most_classes, MAX_CLASSES)
+        for cell in cells:
+            if cell != self._previous and self._previous is not None:
+                self._changes += 1
+                step = _plain(cell) - _plain(self._previous)
+                self._rises += step > 0
+                self._falls += step < 0
+            self._previous = cell
+        self._rows += len(cells)
+
+    def looks_sorted(self, task: str) -> bool:
+        if self._rows < 20:
+            return False
+        if task == "regression":
+            steps = self._rises + self._falls
+            return min(self._rises, self._falls) <= 0.02 * steps and 2 * steps >= self._changes
+        total = self.spellings.total()
+        by_chance = self._rows * (1 - sum((n / total) ** 2 for n in self.spellings.values()))
+        return self._changes == 0 or self._changes < 0.25 * by_chance
+
+    def is_numeric(self) -> bool:
+        return bool(measured := self._measured()) and fits(measured, is_number)
+
+    def task(self) -> tuple[str, str]:
+        """The task, and the reason for it."""
+        if not self.is_numeric():
+            return "classification", "it is not a column of numbers"
+        measured = self._measured()
+        keys = {self.words.key(text) for text in measured if is_number(text)}
+        if len(keys) <= 2:
+            return "classification", "it has no more than two values"
+        if not all(_plain(key).is_integer() for key in keys):
+            return "regression", "its numbers are not all plain whole ones"
+        if len(keys) > min(_MOST_NUMBERED_CLASSES, measured.total() / 2):
+            return "regression", "it has many different numbers"
+        return "classification", f"it has only {len(keys)} different whole numbers"
+
+    def classes(self) -> dict[str, str]:
+        """Each class's key and its commonest spelling, in their natural order."""
+        spelled: dict[str, Counter[str]] = defaultdict(Counter)
+        numeric = self.is_numeric()
+        for text, count in self.spellings.items():
+            if self.words.is_measured(text) if numeric else self.words.key(text):
+                spelled[self.words.key(text)][label(text, self.words)] += count
+        if self.overflowed or len(spelled) > self.most_classes:
+            raise ValueError(
+                f"The target {shown(self.name)} has more than {self.most_classes:,} classes, such "
+                f"as {listed(spelled, 3)}. Check stream.target, or set stream.task=regression or "
+                "a larger stream.max_classes."
+            )
+        for forms in [forms for forms in spelled.values() if len(forms) > 1][:5]:
+            log.warning("%s are one class. stream.match_case=true parts them.", listed(forms))
+        if lone := [next(iter(forms)) for forms in spelled.values() if forms.total() == 1]:
+            log.warning("These classes have only one row so far: %s.", listed(lone))
+        ordered = sorted(spelled, key=lambda key: (parse_number(key, ".") or 0, key))
+        return {key: spelled[key].most_common(1)[0][0] for key in ordered}
+
+    def _measured(self) -> Counter[str]:
+        return Counter({t: n for t, n in self.spellings.items() if self.words.is_measured(t)})
+
+
+def label(text: str, words: Words) -> str:
+    key = words.key(text)
+    return key if key.lstrip("-").isdigit() else tidy(text)
+
+
+def _plain(text: str) -> float:
+    try:
+        return float(text.replace(",", ".")) if text[-4:-3] != "," else math.nan
+    except ValueError:
+        return math.nan
+
+
+def _no_target(name: str, row: Row, text: str) -> Row:
+    if not text.strip():
+        return row._replace(problem=f"the target {shown(name)} is empty")
+    problem = f"the target {shown(name)} is {shown(text)}, which means missing"
+    return row._replace(problem=problem, hint="set stream.missing=[] if that is a real value")
+
+
+class Classes:
+    """Class numbers. With more `outputs` than classes, one that comes late takes a free output."""
+
+    task = "classification"
+
+    def __init__(self, survey: Survey, position: int, outputs: int | None) -> None:
+        self._name, self._words, self._position = survey.name, survey.words, position
+        self._numeric = survey.is_numeric()
+        classes = survey.classes()
+        self.labels = list(classes.values())
+        self.outputs = len(classes) if outputs is None else outputs
+        self._numbers = {key: number for number, key in enumerate(classes)}
+
+    def values(self, rows: list[Row]) -> np.ndarray:
+        """A row without a usable target is replaced by one that says why."""
+        values = np.zeros(len(rows))
+        known: dict[str, int] = {}
+        for index, row in enumerate(rows):
+            if row.problem:
+                continue
+            if (text := row.cells[self._position]) not in known:
+                key = self._words.key(text)
+                if not key or (self._numeric and not self._words.is_measured(text)):
+                    rows[index] = _no_target(self._name, row, text)
+                    continue
+                if key not in self._numbers and not self._admit(key, text, row):
+                    problem = f"there is no output left for the new class {shown(text)}"
+                    rows[index] = row._replace(problem=problem, hint=NO_ROOM)
+                    continue
+                known[text] = self._numbers[key]
+            values[index] = known[text]
+        return values
+
+    def _admit(self, key: str, text: str, row: Row) -> bool:
+        if len(self.labels) == self.outputs:
+            return False
+        log.info("A new class, %s, begins on line %d.", shown(text), row.line)
+        self._numbers[key] = len(self.labels)
+        self.labels.append(label(text, self._words))
+        return True
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self._name, "labels": list(self.labels)}
+
+
+NO_ROOM = "set a larger stream.max_classes"
+
+
+class Quantity:
+    """A number to predict, as a standard score."""
+
+    task = "regression"
+    labels = None
+    outputs = 1
+
+    def __init__(self, name: str, position: int, reader: CellReader, sample: Sequence[Row]) -> None:
+        self._name, self._position, self._reader = name, position, reader
+        cells = [row.cells[position] for row in sample]
+        values, _ = reader.numbers(position, cells)
+        if np.isnan(values).all():
+            raise ValueError(
+                f"Regression needs numbers, but the target {shown(name)} has "
+                f"{listed(dict.fromkeys(cells), 3)}."
+            )
+        self._centre, self._scale = centre_and_scale(values[~np.isnan(values)])
+
+    def values(self, rows: list[Row]) -> np.ndarray:
+        """A row without a usable target is replaced by one that says why."""
+        cells = ["0" if row.problem else row.cells[self._position] for row in rows]
+        values, unreadable = self._reader.numbers(self._position, cells)
+        for index in np.flatnonzero(np.isnan(values)):
+            if not rows[index].problem:
+                rows[index] = _no_target(self._name, rows[index], cells[index])._replace(hint="")
+        for index in unreadable:
+            problem = self._reader.complaint(self._position, "number", cells[index])
+            rows[index] = rows[index]._replace(problem=problem)
+        with np.errstate(over="ignore"):
+            return ((values - self._centre) / self._scale).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self._name, "centre": self._centre, "scale": self._scale}
