@@ -3,13 +3,18 @@
 from mlcb_torch.bounds.base import Bound, Feedback, Interval
 from mlcb_torch.bounds.bernstein import EmpiricalBernstein
 from mlcb_torch.bounds.paper import Definition1, SelfNormalized, TighterG
+from mlcb_torch.bounds.recent import RecentMean
+from mlcb_torch.bounds.unbounded import HeavyTailed, SubGaussian
 
 __all__ = [
     "Bound",
     "Definition1",
     "EmpiricalBernstein",
     "Feedback",
+    "HeavyTailed",
     "Interval",
+    "RecentMean",
     "SelfNormalized",
+    "SubGaussian",
     "TighterG",
 ]

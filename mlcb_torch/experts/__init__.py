@@ -1,6 +1,22 @@
 """Learners that a selector can train and serve."""
 
+from mlcb_torch.experts._arms import action_loss
+from mlcb_torch.experts._bandits import UCB, ThompsonSampling
+from mlcb_torch.experts._convex import BanditGradientDescent
+from mlcb_torch.experts._heavy_tailed import ClippedSGDUCB, RobustUCB, TruncatedLinUCB
+from mlcb_torch.experts._hedge import Hedge
 from mlcb_torch.experts.protocol import Expert
 from mlcb_torch.experts.torch_expert import TorchExpert
 
-__all__ = ["Expert", "TorchExpert"]
+__all__ = [
+    "UCB",
+    "BanditGradientDescent",
+    "ClippedSGDUCB",
+    "Expert",
+    "Hedge",
+    "RobustUCB",
+    "ThompsonSampling",
+    "TorchExpert",
+    "TruncatedLinUCB",
+    "action_loss",
+]
