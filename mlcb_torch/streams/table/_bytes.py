@@ -6,15 +6,17 @@ import gzip
 import io
 import lzma
 import re
+import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mlcb_torch.streams.table._rows import MAX_LINE
 
 Line = tuple[int, str]
 
-DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
+ZIP = b"PK\x03\x04"
+DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)
 """What a compressed file raises when it is cut short or corrupt."""
 
 _COMPRESSIONS: dict[bytes, Any] = {
@@ -23,7 +25,7 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _UNREADABLE = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV",
+    ZIP: "a zip archive or an Excel workbook. Give it as a file, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Pipe it in through zstdcat",
     b"ARROW1": "an Arrow file. Save it as Parquet",
@@ -37,7 +39,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_UNDECODED = re.compile("[\udc80-\udcff]")
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "big5"]
+_ZIP_LITTER = re.compile(r"/$|^__MACOSX/|(^|/)\.")
+# In a Western language these stand alone or in pairs among ASCII. In another script they run on.
+_WESTERN_RUN = re.compile(r"[À-ÖØ-öø-ÿŠšŽžŒœ€£°µ²ºª¿¡«»‘’“”„–—…®™\xa0]{1,3}")
+_FOREIGN_WORD = re.compile(r"\b[À-ÿ]{2,}\b")
 _START = 16
 
 
@@ -58,6 +65,20 @@ class _Replay(io.RawIOBase):
         return len(data)
 
 
+def only_member(file: Any) -> Any:
+    """The one file in a zip archive."""
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not _ZIP_LITTER.search(name)]
+    if {"[Content_Types].xml", "mimetype", "Index/Document.iwa"} & {*names}:
+        raise ValueError("It is a workbook of Excel or the like. Save the sheet as CSV.")
+    if len(names) != 1:
+        raise ValueError(f"It is a zip archive of {len(names)} files. Unpack it and give one.")
+    try:
+        return archive.open(names[0])
+    except RuntimeError:
+        raise ValueError("It is an encrypted or unusual zip archive. Unpack it first.") from None
+
+
 def unpacked(file: Any) -> tuple[bytes, io.BufferedReader]:
     """The first bytes of the content and all of it, decompressed if need be."""
     start = file.read(_START)
@@ -72,22 +93,53 @@ def unpacked(file: Any) -> tuple[bytes, io.BufferedReader]:
     return start, io.BufferedReader(_Replay(start, file))
 
 
-def text_lines(start: bytes, content: io.BufferedReader, encoding: str | None) -> Iterator[Line]:
-    """Bytes that do not decode stay in their line, for `encoding_problem` to find."""
-    encoding = _marked_encoding(start) or encoding or "utf-8"
-    number = 0
+def text_lines(
+    start: bytes,
+    content: io.BufferedReader,
+    given: str | None,
+    fallback: str | None,
+    warn: Callable[[str], None],
+) -> Iterator[Line]:
+    """Bytes that do not decode stay in their line, for `encoding_problem` to find.
+
+    Unless the encoding is marked or given, a line that is not UTF-8 is read in the `fallback`, or
+    as Windows-1252 if it then looks Western, with a warning.
+    """
+    known = _marked_encoding(start) or given
+    encoding, number, warned = known or "utf-8", 0, False
     with io.TextIOWrapper(content, encoding, errors="surrogateescape") as text:
         try:
             while line := text.readline(MAX_LINE + 1):
                 number += 1
                 if len(line) > MAX_LINE:
                     raise ValueError(f"Line {number} is over the limit of {MAX_LINE:,} characters.")
+                if not known and not line.isascii() and (found := _UNDECODED.search(line)):
+                    line = _redecoded(line, fallback)
+                    if not warned and not _UNDECODED.search(line):
+                        warned, near = True, line[max(0, found.start() - 12) : found.end() + 12]
+                        warn(
+                            f"Line {number} is not UTF-8, so such lines are read as "
+                            f"{fallback or 'cp1252'}. If {near.strip()!r} looks wrong, name the "
+                            "code page with stream.encoding=NAME."
+                        )
                 yield number, line
         except UnicodeError:
             raise ValueError(
                 f"The text after line {number} is not valid {encoding}. It is cut short, or it "
                 "needs another stream.encoding=NAME."
             ) from None
+
+
+def _redecoded(line: str, fallback: str | None) -> str:
+    try:
+        if fallback:
+            return _raw(line).decode(fallback)
+        runs = {run: _raw(run).decode("cp1252") for run in _UNDECODED.findall(line)}
+    except UnicodeError:
+        return line
+    text = _UNDECODED.sub(lambda run: runs[run[0]], line)
+    western = all(map(_WESTERN_RUN.fullmatch, runs.values())) and not _FOREIGN_WORD.search(text)
+    return text if western else line
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -102,23 +154,21 @@ def _marked_encoding(start: bytes) -> str | None:
 
 def encoding_problem(text: str) -> str | None:
     """None if all of `text` was decoded. A code page cannot be told for sure, so it is asked."""
-    if text.isascii() or not (found := _UNDECODED.search(text)):
+    if text.isascii() or not _UNDECODED.search(text):
         return None
-    raw = text.encode("utf-8", "surrogateescape")
-    near = text[max(0, found.start() - 12) : found.end() + 12].strip()
-    western = near.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    from charset_normalizer import from_bytes
+
+    raw = _raw(text)[:1000]
+    best = from_bytes(raw, cp_isolation=_CODE_PAGES).best()
+    guess = "cp1252" if best is None else best.encoding
+    reading = raw.decode(guess, "replace")
+    first = next((index for index, letter in enumerate(reading) if not letter.isascii()), 0)
+    near = reading[max(0, first - 8) : first + 16].strip()
     return (
-        "it has bytes that do not fit the encoding (UTF-8 unless given). If "
-        f"{western!r} looks right, set stream.encoding=cp1252; otherwise name the file's code page"
-        f"{_other_code_page(raw)}"
+        f"it does not fit the encoding (UTF-8 unless given). If {near!r} looks right, set "
+        f"stream.encoding={guess}; otherwise name the file's code page"
     )
 
 
-def _other_code_page(raw: bytes) -> str:
-    if sum(byte > 127 for byte in raw) < 4:  # Too little to go on.
-        return ""
-    from charset_normalizer import from_bytes
-
-    common = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "big5"]
-    best = from_bytes(raw[:1000], cp_isolation=common).best()
-    return "" if best is None else f" (perhaps {best.encoding})"
+def _raw(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")

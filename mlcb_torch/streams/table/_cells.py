@@ -17,7 +17,7 @@ MISSING = ("na", "n/a", "nan", "null", "?", "<na>", "#n/a", "\\n")
 # These are no measurement, but as a category or a class each could be a real value.
 _NOT_MEASURED = frozenset(
     {"none", "nat", "-", "--", "—", "–", ".", "inf", "+inf", "-inf", "infinity", "-infinity"}
-    | {"∞", "-∞", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+    | {"∞", "-∞", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", *MISSING}
 )
 _WHOLE_WITH_POINT = re.compile(r"(-?\d+)[.,]0{1,2}|(-?\d+)\.0{4,}")
 
@@ -31,16 +31,20 @@ class Words:
 
     def key(self, text: str) -> str:
         """The one spelling of a category or class; "" if it is missing."""
-        text = tidy(text)
-        if text.casefold() in self.missing:
+        if not self.is_present(text):
             return ""
+        text = " ".join(tidy(text).split())
         if whole := _WHOLE_WITH_POINT.fullmatch(text):  # A column with gaps is saved as floats.
             return whole[1] or whole[2]
         return text if self.match_case else text.casefold()
 
+    def is_present(self, text: str) -> bool:
+        text = tidy(text)
+        return bool(text) and text.casefold() not in self.missing
+
     def is_measured(self, text: str) -> bool:
-        key = self.key(text)
-        return bool(key) and key.casefold() not in _NOT_MEASURED
+        """Whether it should be a number or a date, in a column of those."""
+        return self.is_present(text) and tidy(text).casefold() not in _NOT_MEASURED
 
 
 class CellReader:
@@ -62,14 +66,17 @@ class CellReader:
         self.words = words
         self._table, self._sample = table, sample
         self._numeric_gaps = any(parse_number(word, ".") is not None for word in words.missing)
-        self.habits: dict[str, Any] = {"decimal": None, "day_first": None}
+        self.habits: dict[str, Any] = {"delimiter": table.delimiter}
+        known = dict(habits or {})
+        if known.get("delimiter") != table.delimiter:  # Another program wrote this file.
+            known.pop("decimal", None)
         self._styles: dict[int, Any] = {}
         for kind, setting, weigh in (
             ("number", "decimal", decimal_evidence),
             ("date", "day_first", order_evidence),
         ):
             positions = [position for position in kinds if kinds[position] == kind]
-            self._settle(positions, setting, weigh, (habits or {}).get(setting))
+            self._settle(positions, setting, weigh, known.get(setting))
 
     def numbers(self, position: int, cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
         """The values, NaN where missing, and which cells could not be read."""
@@ -119,7 +126,9 @@ class CellReader:
         self.habits[setting] = usual = next(iter(seen)) if len(seen) == 1 else None
         for position, (style, doubtful) in evidence.items():
             if style is None:
-                style = self._without_evidence(setting, doubtful, usual, habit)
+                style = habit if usual is None else usual
+                if setting == "decimal" and self._is_plainly_point(position, doubtful, style):
+                    style = "."
             if style is None and doubtful is not None:
                 raise self._ambiguous(position, setting, doubtful)
             self._styles[position] = "." if style is None and setting == "decimal" else style
@@ -128,15 +137,15 @@ class CellReader:
         elif isinstance(usual, bool):
             log.info("Dates are read with the %s first.", "day" if usual else "month")
 
-    def _without_evidence(self, setting: str, doubtful: str | None, usual: Any, habit: Any) -> Any:
-        known = habit if usual is None else usual
-        if setting != "decimal" or (doubtful is not None and "," in doubtful):
-            return known
-        # What is left is 1.234 at worst. Only where commas are decimal can that be a thousand.
+    def _is_plainly_point(self, position: int, doubtful: str | None, elsewhere: str | None) -> bool:
+        """Whether a column that has 1.234 at worst is not counting thousands."""
+        if doubtful is not None and "," in doubtful:
+            return False
         delimiter = self._table.delimiter
-        if delimiter is None or (delimiter == "," and usual is None):
-            return "."
-        return known if delimiter == ";" else known or "."
+        if delimiter is None or elsewhere is not None:
+            return delimiter is None
+        beside_whole = any(row.cells[position].strip().isdigit() for row in self._sample)
+        return delimiter == "," or (delimiter != ";" and not beside_whole)
 
     def _ambiguous(self, position: int, setting: str, text: str) -> ValueError:
         row = next(row for row in self._sample if row.cells[position] == text)

@@ -44,7 +44,8 @@ def read_delimited(
             f"The table starts on line {header.row.line}. Left out: {len(above)} line(s) above it, "
             f"from {shown(above[0][1].strip())} on. If that is wrong, set stream.header=LINE."
         )
-    rows = _split(chain((line for line in head if line[0] >= header.row.line), lines), header[0])
+    body = chain((line for line in head if line[0] >= header.row.line), lines)
+    rows = _split(body, header.delimiter)
     cells = [_unquoted(cell) for cell in header.row.cells]
     if spelling.header == 0:
         cells = [str(position) for position in range(1, len(cells) + 1)]
@@ -52,10 +53,11 @@ def read_delimited(
         next(rows)
     # A separator at the end of each line makes an empty column that is no part of the table.
     padded = {len(cells), _usual_width(header.below)}
-    while not cells[-1] and not any("".join(r.cells[len(cells) - 1 :]).strip() for r in header[2]):
-        cells.pop()
+    if spelling.header != 0:
+        del cells[max(map(_filled_width, [header.row, *header.below])) :]
     repeat = None if spelling.header == 0 else header.row.cells
-    return column_names(cells), _flag_total(_fit(rows, len(cells), padded, repeat)), header[0]
+    rows = _flag_total(_fit(rows, len(cells), padded, repeat))
+    return column_names(cells), rows, header.delimiter
 
 
 def _split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
@@ -154,7 +156,7 @@ def _fit(
         if row.problem or (found == width and row.cells != header):
             yield row
         elif row.cells == header:
-            yield row._replace(problem="it repeats the column names")
+            yield row._replace(problem="it repeats the column names", broken=False)
         elif not "".join(row.cells).strip():
             if found > 1:
                 yield Row(row.line, [""] * width)
@@ -171,8 +173,9 @@ def _flag_total(rows: Iterator[Row]) -> Iterator[Row]:
         if row.problem or row.cells[0].strip().lower() not in _TOTALS:
             yield row
             continue
-        following = next((r for r in rows if r.problem or "".join(r.cells).strip()), None)
+        following = next((r for r in rows if not r.is_empty), None)
         if following is None:
-            yield row._replace(problem=f"it is a row of totals ({shown(row.cells[0])})")
+            problem = f"it is a row of totals ({shown(row.cells[0])})"
+            yield row._replace(problem=problem, broken=False)
         else:
             yield from chain((row, following), rows)

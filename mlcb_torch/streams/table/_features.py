@@ -115,7 +115,7 @@ class Features:
             read[place], unreadable = parse(position, cells)
             for index in unreadable:
                 problem = self._reader.complaint(position, column.kind, cells[index])
-                hint = "name the column in stream.categorical or stream.ignore"
+                hint = "put the word in stream.missing or the column in stream.categorical"
                 rows[whole[index]] = rows[whole[index]]._replace(problem=problem, hint=hint)
         values[whole] = read.T
         return values

@@ -5,7 +5,7 @@ from itertools import islice
 
 from mlcb_torch.streams.table._piped import PipedRows, first_block_size
 from mlcb_torch.streams.table._rows import Spelling
-from mlcb_torch.streams.table._schema import Scan, filled
+from mlcb_torch.streams.table._schema import Scan
 from mlcb_torch.streams.table._settings import Settings
 from mlcb_torch.streams.table._stored import StoredRows
 from mlcb_torch.streams.table._table import Table
@@ -15,14 +15,16 @@ def open_feed(
     path: str | os.PathLike[str], spelling: Spelling, settings: Settings
 ) -> StoredRows | PipedRows:
     table = Table(path, spelling, [settings.target], head_rows=settings.warmup)
+    scan = Scan(table, settings)
+    rows = scan.examples(table.rows())
     if table.repeatable:
         try:
-            return StoredRows(table, lambda: filled(table.rows()), settings)
+            again = scan.examples(table.rows(), report=False)
+            return StoredRows(table, scan, rows, again, settings)
         finally:
             table.close()
-    Scan(table, settings)  # A mistyped column is refused before a slow pipe is waited for.
-    rows, size = filled(table.rows()), first_block_size(table, settings)
+    size = first_block_size(table, settings)
     first = list(islice(rows, size))
     if len(first) < size:  # All of it is here, so it can be treated as a file.
-        return StoredRows(table, lambda: first, settings)
-    return PipedRows(table, first, rows, settings)
+        return StoredRows(table, scan, first, first, settings)
+    return PipedRows(table, scan, first, rows, settings)

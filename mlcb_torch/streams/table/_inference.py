@@ -103,10 +103,13 @@ def fits(counts: Counter[str], test: Callable[[str], bool]) -> bool:
 
 def _counts_rows(position: int, sample: Sample, words: Words) -> bool:
     """Whether the column goes up by one with each row. In a sorted file it gives the label away."""
-    keys = [(number, words.key(sample[number].cells[position])) for number in sorted(sample)]
-    offsets = [int(key) - number for number, key in keys if key.isdecimal() and len(key) < 19]
-    # A bad or deleted row shifts the count now and then.
-    return len(offsets) >= max(3, 0.9 * len(keys)) and np.mean(np.diff(offsets) == 0) > 0.9
+    keys = [(words.key(row.cells[position]), n, row.line) for n, row in sorted(sample.items())]
+    counts = [(int(key), n, line) for key, n, line in keys if key.isdecimal() and len(key) < 19]
+    if len(counts) < max(3, 0.9 * len(keys)):
+        return False
+    # Rows that were skipped count as lines only, and a deleted row shifts the count now and then.
+    value, rows, lines = np.diff(counts, axis=0).T
+    return bool(np.mean((rows <= value) & (value <= lines)) > 0.9)
 
 
 def fit_features(
@@ -122,7 +125,7 @@ def fit_features(
         present = values[~np.isnan(values)]
         has_gaps = len(present) + len(unreadable) < len(values)
         periods = _periods(present) if kind == "date" else ()
-        columns.append(Measure(name, kind, *centre_and_scale(present), has_gaps, periods))
+        columns.append(Measure(name, kind, *centre_and_scale(_fenced(present)), has_gaps, periods))
     features = Features(columns, list(kinds), reader)
     if features.width > MAX_INPUTS:
         raise ValueError(
@@ -130,6 +133,14 @@ def fit_features(
             "out with stream.ignore."
         )
     return features
+
+
+def _fenced(values: np.ndarray) -> np.ndarray:
+    """Pulls in what is far from the middle 80%, lest codes like 999999 flatten the rest."""
+    if len(values) < _FEW_VALUES:
+        return values
+    low, high = map(float, np.quantile(values, [0.1, 0.9], method="nearest"))
+    return values.clip(low - 5 * (high - low), high + 5 * (high - low)) if low < high else values
 
 
 def centre_and_scale(values: np.ndarray) -> tuple[float, float]:

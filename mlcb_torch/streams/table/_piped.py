@@ -27,12 +27,12 @@ class PipedRows:
     batches_per_pass = None
 
     def __init__(
-        self, table: Table, first: list[Row], rest: Iterator[Row], settings: Settings
+        self, table: Table, scan: Scan, first: list[Row], rest: Iterator[Row], settings: Settings
     ) -> None:
         self._table, self._rest, self._settings = table, rest, settings
         # In file order, a row that has arrived should not wait for a whole buffer more.
         self._block_size = len(first) if settings.shuffle else settings.batch_size
-        self.scan = Scan(table, settings)
+        self.scan = scan
         self.scan.add(first)
         self._held_numbers = self._trained = 0
         self._ended = self._warned = False
@@ -53,15 +53,17 @@ class PipedRows:
                 self._queue(block, *self._deal(len(block)))
             else:
                 self._ended = True
+                self.scan.gate.flush()
         records, self._waiting = self._waiting[:size], self._waiting[size:]
         self._trained += len(records)
         return self.schema.examples(records) if len(records) else None
 
     def report(self) -> None:
-        waiting = f", {len(self._waiting):,} not reached" if len(self._waiting) else ""
+        self.scan.gate.flush()
+        held, skipped, waiting = len(self.held), self.scan.gate.skipped, len(self._waiting)
         log.info(
-            f"Read {self.scan.rows:,} rows: {self._trained:,} trained on, {len(self.held):,} held "
-            f"out, {self.schema.skipped:,} skipped as bad{waiting}."
+            f"Read {self._trained + held + skipped + waiting:,} rows: {self._trained:,} trained "
+            f"on, {held:,} held out, {skipped:,} skipped, {waiting:,} not reached."
         )
 
     def _deal(self, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -26,6 +26,12 @@ class Row(NamedTuple):
     """Why the row cannot be used. Its cells may then be absent."""
     hint: str = ""
     """A setting that would make a training run accept it."""
+    broken: bool = True
+    """False if the row is well formed but no example, like a row of totals. It stops no run."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.problem and not "".join(self.cells).strip()
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""All that is learned from the warm-up, and the gate that every row then passes."""
+"""All that is learned from the warm-up, by which every row then becomes a record."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -8,14 +8,15 @@ import numpy as np
 
 from mlcb_torch.streams.table._cells import CellReader
 from mlcb_torch.streams.table._features import describe
+from mlcb_torch.streams.table._gate import Gate
 from mlcb_torch.streams.table._inference import Sample, column_kinds, fit_features
+from mlcb_torch.streams.table._leaks import warn_of_leaks
 from mlcb_torch.streams.table._rows import Row, find_column, listed, log, shown
 from mlcb_torch.streams.table._settings import Settings
 from mlcb_torch.streams.table._table import Table
-from mlcb_torch.streams.table._target import MAX_CLASSES, NO_ROOM, Classes, Quantity, Survey
+from mlcb_torch.streams.table._target import MAX_CLASSES, Classes, Quantity, Survey
 
 _OUTPUTS_FOR_A_PIPE = 100
-_EXPLAINED_SKIPS = 20
 
 
 class Scan:
@@ -32,13 +33,22 @@ class Scan:
             hint = headless if is_data and table.spelling.header is None else ""
             raise ValueError(f"{table.name}: {error}{hint}") from None
         name = table.names[self.target]
+        if len(table.names) == 1:
+            raise ValueError(
+                f"{table.name} has only the column {shown(name)}, so there is nothing to predict "
+                "it from. If it should have more, set stream.delimiter."
+            )
         if f"{name} (2)" in table.names:
             raise ValueError(f"{table.name} has two columns {shown(name)}. Rename one of them.")
         self.survey = Survey(name, settings.words, settings.max_classes or MAX_CLASSES)
+        self.gate = Gate(table, settings)
         self.rows = 0
         self.settled = False
         """Whether the task and the first classes have been decided."""
         self.digest = hashlib.sha256(repr(table.names).encode())
+
+    def examples(self, rows: Iterable[Row], *, report: bool = True) -> Iterator[Row]:
+        return self.gate.examples(rows, self.target, report=report)
 
     def count(self, rows: list[Row]) -> None:
         self.rows += len(rows)
@@ -48,7 +58,7 @@ class Scan:
     def add(self, rows: list[Row]) -> None:
         self.count(rows)
         overflowed = self.survey.overflowed
-        self.survey.add([row.cells[self.target] for row in rows if not row.problem])
+        self.survey.add([row.cells[self.target] for row in rows])
         just_overflowed = self.survey.overflowed and not overflowed
         if just_overflowed and not self.settled and self.task()[0] == "classification":
             self.survey.classes()  # Refuses now, not at the end of a long file.
@@ -65,30 +75,24 @@ class Scan:
         return kinds
 
 
-def filled(rows: Iterable[Row]) -> Iterator[Row]:
-    return (row for row in rows if row.problem or "".join(row.cells).strip())
-
-
-def refusal(table: Table, row: Row) -> ValueError:
-    remedies = ", or ".join(filter(None, [row.hint, "set stream.bad_rows=skip to leave it out"]))
-    return ValueError(f"{table.where(row)}: {row.problem}. Correct the row, or {remedies}.")
-
-
 class Schema:
     """Turns rows into records: one value for each column that is used, then the target's."""
 
     def __init__(
-        self, table: Table, settings: Settings, scan: Scan, warmup: Sample, *, complete: bool
+        self, table: Table, settings: Settings, scan: Scan, sample: Sample, *, complete: bool
     ) -> None:
         """`complete`: whether the scan has seen every row, and so every class."""
         self._table, self._settings = table, settings
-        self.skipped = 0
-        sample = {number: row for number, row in warmup.items() if not row.problem}
+        self._gate = scan.gate
         if not sample:
-            if not warmup:
-                raise ValueError(f"{table.name} has column names but no rows.")
-            first = min(warmup.values())
-            raise ValueError(f"No row can be read. {table.where(first)}: {first.problem}.")
+            self._gate.flush()
+            lack = f"no row that is whole and has a value for {shown(scan.survey.name)}"
+            raise ValueError(
+                f"{table.name} has {lack if self._gate.skipped else 'column names but no rows'}."
+            )
+        if scan.survey.is_numeric():  # A row of units has a dash for its target, say.
+            measured = settings.words.is_measured
+            sample = {n: r for n, r in sample.items() if measured(r.cells[scan.target])} or sample
         rows, name = list(sample.values()), scan.survey.name
         task, reason = scan.task()
         scan.settled = True
@@ -102,6 +106,9 @@ class Schema:
             if numeric_target
             else self._classes(scan, complete)
         )
+        records, checked = self.read(rows)
+        good = records[[not row.problem for row in checked]]
+        warn_of_leaks(self.features.columns, good, name, task)
 
     def _classes(self, scan: Scan, complete: bool) -> Classes:
         room = self._settings.max_classes or max(
@@ -122,24 +129,11 @@ class Schema:
         return np.column_stack([values, self.target.values(rows)]), rows
 
     def admit(self, rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
-        """A record for each row, and which are good. Bad rows stop the run or are reported."""
+        """A record for each row, and which are good. The others stop the run or are reported."""
         records, rows = self.read(rows)
-        unexplained = []
         for row in rows:
-            if not row.problem:
-                continue
-            if self._settings.bad_rows == "stop" and row.hint != NO_ROOM:
-                raise refusal(self._table, row)
-            self.skipped += 1
-            if self.skipped > _EXPLAINED_SKIPS:
-                unexplained.append(str(row.line))
-            else:
-                hint = f" To keep it, {row.hint}." if row.hint else ""
-                log.warning("Skipped %s: %s.%s", self._table.where(row), row.problem, hint)
-        if unexplained:
-            log.warning(
-                "Skipped more bad rows, at %s %s.", self._table.unit, ", ".join(unexplained)
-            )
+            if row.problem:
+                self._gate.turn_away(row)
         return records, np.array([not row.problem for row in rows], dtype=bool)
 
     def examples(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +149,7 @@ class Schema:
             "target": self.target.describe(),
             "missing": sorted(words.missing),
             "match_case": words.match_case,
-            "habits": dict(self._reader.habits),
+            "habits": {**self._reader.habits, "encoding": self._table.spelling.encoding},
             # Without a header, columns are known by position, so a new file must match.
             "unnamed_columns": len(self._table.names) if self._table.spelling.header == 0 else None,
         }

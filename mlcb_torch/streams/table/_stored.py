@@ -1,26 +1,33 @@
 """Batches from a table that can be read twice: once to survey it, once to store it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
 from mlcb_torch.streams.table._rows import Row, chunks, log, shown
-from mlcb_torch.streams.table._schema import Scan, Schema, refusal
+from mlcb_torch.streams.table._schema import Scan, Schema
 from mlcb_torch.streams.table._settings import Settings
 from mlcb_torch.streams.table._shuffle import permuted, random_keys
 from mlcb_torch.streams.table._spool import Spool
 from mlcb_torch.streams.table._table import Table
 
 _BLOCK_ROWS, _BLOCK_INPUTS = 2048, 1 << 20
+_ROWS_PER_MESSAGE = 1_000_000
 
 
 class StoredRows:
     """Any batch of any pass can be had by its number, so a position is just a count."""
 
-    def __init__(self, table: Table, rows: Callable[[], Iterable[Row]], settings: Settings) -> None:
-        self._table, self._settings = table, settings
-        self.scan = Scan(table, settings)
-        warmup = self._survey(rows())
+    def __init__(
+        self,
+        table: Table,
+        scan: Scan,
+        rows: Iterable[Row],
+        again: Iterable[Row],
+        settings: Settings,
+    ) -> None:
+        self._table, self.scan, self._settings = table, scan, settings
+        warmup = self._survey(rows)
         total = self.scan.rows
         held_count = min(round(settings.holdout * total), settings.max_holdout)
         held = permuted(np.arange(held_count), total, "holdout", settings.seed)
@@ -29,7 +36,7 @@ class StoredRows:
         self.schema = Schema(table, settings, self.scan, warmup, complete=True)
         width = len(self.schema.features.columns) + 1
         self._training, self.held = Spool(width), Spool(width)
-        self._store(rows(), warmup, held)
+        self._store(again, warmup, held)
         self._report()
         self.batches_per_pass = -(-len(self._training) // settings.batch_size)
         block_rows = min(_BLOCK_ROWS, _BLOCK_INPUTS // self.schema.features.width)
@@ -66,8 +73,6 @@ class StoredRows:
         kept: list[tuple[int, Row]] = []
         kept_keys = np.empty(0, dtype=np.uint64)
         for chunk in chunks(rows):
-            if settings.bad_rows == "stop" and (bad := next((r for r in chunk if r.problem), None)):
-                raise refusal(self._table, bad)
             keys = np.arange(self.scan.rows, self.scan.rows + len(chunk), dtype=np.uint64)
             if settings.shuffle:
                 keys = random_keys(keys, "warm-up", settings.seed)
@@ -76,6 +81,7 @@ class StoredRows:
             lowest = np.argsort(kept_keys, kind="stable")[: settings.warmup]
             kept, kept_keys = [kept[index] for index in lowest], kept_keys[lowest]
             self.scan.add(chunk)
+            self._progress(len(chunk), self.scan.rows, "Surveyed")
         return dict(kept)
 
     def _store(self, rows: Iterable[Row], warmup: dict[int, Row], held: np.ndarray) -> None:
@@ -86,6 +92,7 @@ class StoredRows:
         for chunk in chunks(rows):
             numbers = np.arange(again.rows, again.rows + len(chunk))
             again.count(chunk)
+            self._progress(len(chunk), again.rows, "Stored")
             records, good = self.schema.admit(chunk)
             is_held = np.isin(numbers, held)
             self.held.append(records[good & is_held])
@@ -95,10 +102,16 @@ class StoredRows:
         if not len(self._training):
             raise ValueError(f"{self._table.name} has no good row to train on.")
 
+    def _progress(self, new: int, rows: int, verb: str) -> None:
+        if rows % _ROWS_PER_MESSAGE < new:
+            log.info(f"{verb} {rows - rows % _ROWS_PER_MESSAGE:,} rows so far.")
+
     def _report(self) -> None:
+        self.scan.gate.flush()
+        training, held, skipped = len(self._training), len(self.held), self.scan.gate.skipped
         log.info(
-            f"Read {self.scan.rows:,} rows: {len(self._training):,} to train on, "
-            f"{len(self.held):,} held out, {self.schema.skipped:,} skipped as bad. Scaling and "
+            f"Read {training + held + skipped:,} rows: {training:,} to train on, "
+            f"{held:,} held out, {skipped:,} skipped. Scaling and "
             f"categories come from the first {self._warmup_rows:,} to be trained on."
         )
         if not self.scan.survey.looks_sorted(self.schema.target.task):

@@ -8,17 +8,19 @@ import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from io import BytesIO
 from itertools import chain, dropwhile
 from pathlib import Path
 from typing import Any
 
-from mlcb_torch.streams.table._bytes import DAMAGE, text_lines, unpacked
+from mlcb_torch.streams.table._bytes import DAMAGE, ZIP, only_member, text_lines, unpacked
 from mlcb_torch.streams.table._delimited import read_delimited
 from mlcb_torch.streams.table._records import read_json_lines, read_parquet
 from mlcb_torch.streams.table._rows import Row, Spelling, log
 
 _PARQUET = b"PAR1\x15"
-_JSON = re.compile(r'\s*(\{\s*("|\}|$)|\[\s*(\{|$))')
+_JSON = re.compile(r'\s*\{\s*("|\}|$)')
+_JSON_ARRAY = re.compile(r"\s*\[\s*(\{|$)")
 _MOST_WARNINGS = 50
 
 
@@ -26,32 +28,37 @@ class Table:
     """Column names and rows of text.
 
     Args:
-        path: A file, or "-" for standard input.
+        path: A file, its content, or "-" for standard input.
         spelling: What the user has said about how it is written.
         expected: Names that the header should have, by which it is told from a title.
         head_rows: How many lines of JSON decide what the columns are.
         sparse: Whether JSON may lack some `expected` keys in those lines.
+        fallback: The encoding of lines that are not UTF-8.
     """
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | BytesIO,
         spelling: Spelling,
         expected: Sequence[str],
         *,
         head_rows: int = 1000,
         sparse: bool = False,
+        fallback: str | None = None,
     ) -> None:
         self.name = "standard input" if str(path) == "-" else str(path)
+        if isinstance(path, BytesIO):
+            self.name = "the rows"
         self.spelling = spelling
         self.unit = "line"
         self.delimiter: str | None = None
         """None for JSON Lines and Parquet."""
         self._expected, self._head_rows, self._sparse = expected, head_rows, sparse
+        self._fallback = fallback
         self._warned: set[str] = set()
         self._open_files = ExitStack()
         self.close = weakref.finalize(self, self._open_files.close)
-        self._file = self._open(str(path))
+        self._file = path if isinstance(path, BytesIO) else self._open(str(path))
         self._origin = self._file.tell() if self._file.seekable() else None
         with self._naming_errors():
             self.names, first_reading = self._begin()
@@ -88,7 +95,8 @@ class Table:
     def _begin(self) -> tuple[list[str], Iterator[Row]]:
         if self.unit == "row":
             return read_parquet(self._file)
-        start, content = unpacked(self._file)
+        zipped = self._origin == 0 and self._starts_with(ZIP)
+        start, content = unpacked(only_member(self._file) if zipped else self._file)
         if start.startswith(_PARQUET):
             self.unit = "row"
             if self._origin != 0 or not self._starts_with(_PARQUET):
@@ -97,10 +105,12 @@ class Table:
                 shutil.copyfileobj(content, self._file)
                 self._origin = 0
             return read_parquet(self._file)
-        lines = text_lines(start, content, self.spelling.encoding)
+        lines = text_lines(start, content, self.spelling.encoding, self._fallback, self._warn)
         if (first := next(dropwhile(lambda line: not line[1].strip(), lines), None)) is None:
             raise ValueError("It is empty.")
         lines = chain([first], lines)
+        if _JSON_ARRAY.match(first[1]):
+            raise ValueError("It is one JSON array. Turn it into JSON Lines, as jq -c '.[]' does.")
         if _JSON.match(first[1]):
             optional = self._expected if self._sparse else ()
             return read_json_lines(lines, self._head_rows, optional, self._warn)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlcb_torch.streams.table._cells import CellReader, Words
+from mlcb_torch.streams.table._gate import without_target
 from mlcb_torch.streams.table._inference import centre_and_scale, fits
 from mlcb_torch.streams.table._numbers import is_number, parse_number
 from mlcb_torch.streams.table._rows import Row, listed, log, shown, tidy
@@ -73,7 +74,7 @@ class Survey:
         spelled: dict[str, Counter[str]] = defaultdict(Counter)
         numeric = self.is_numeric()
         for text, count in self.spellings.items():
-            if self.words.is_measured(text) if numeric else self.words.key(text):
+            if not numeric or self.words.is_measured(text):
                 spelled[self.words.key(text)][label(text, self.words)] += count
         if self.overflowed or len(spelled) > self.most_classes:
             raise ValueError(
@@ -104,13 +105,6 @@ def _plain(text: str) -> float:
         return math.nan
 
 
-def _no_target(name: str, row: Row, text: str) -> Row:
-    if not text.strip():
-        return row._replace(problem=f"the target {shown(name)} is empty")
-    problem = f"the target {shown(name)} is {shown(text)}, which means missing"
-    return row._replace(problem=problem, hint="set stream.missing=[] if that is a real value")
-
-
 class Classes:
     """Class numbers. With more `outputs` than classes, one that comes late takes a free output."""
 
@@ -133,12 +127,13 @@ class Classes:
                 continue
             if (text := row.cells[self._position]) not in known:
                 key = self._words.key(text)
-                if not key or (self._numeric and not self._words.is_measured(text)):
-                    rows[index] = _no_target(self._name, row, text)
+                if self._numeric and not self._words.is_measured(text):
+                    rows[index] = without_target(row, self._name, text)._replace(hint="")
                     continue
                 if key not in self._numbers and not self._admit(key, text, row):
                     problem = f"there is no output left for the new class {shown(text)}"
-                    rows[index] = row._replace(problem=problem, hint=NO_ROOM)
+                    hint = "set a larger stream.max_classes"
+                    rows[index] = row._replace(problem=problem, hint=hint, broken=False)
                     continue
                 known[text] = self._numbers[key]
             values[index] = known[text]
@@ -154,9 +149,6 @@ class Classes:
 
     def describe(self) -> dict[str, Any]:
         return {"name": self._name, "labels": list(self.labels)}
-
-
-NO_ROOM = "set a larger stream.max_classes"
 
 
 class Quantity:
@@ -182,8 +174,10 @@ class Quantity:
         cells = ["0" if row.problem else row.cells[self._position] for row in rows]
         values, unreadable = self._reader.numbers(self._position, cells)
         for index in np.flatnonzero(np.isnan(values)):
-            if not rows[index].problem:
-                rows[index] = _no_target(self._name, rows[index], cells[index])._replace(hint="")
+            if not rows[index].problem and index not in unreadable:
+                rows[index] = without_target(rows[index], self._name, cells[index])._replace(
+                    hint=""
+                )
         for index in unreadable:
             problem = self._reader.complaint(self._position, "number", cells[index])
             rows[index] = rows[index]._replace(problem=problem)
