@@ -1,0 +1,1 @@
+"""The experiments of the M-LCB paper, and tests of its theorems. See docs/paper.md."""
