@@ -1,0 +1,53 @@
+# Every key is described in docs/configuration.md.
+defaults:
+  - _self_
+  - stream: shapes
+  - pool: default
+  - scheduler: mlcb
+  - experiment: null
+  - override hydra/job_logging: stdout
+
+budget: 2             # how many experts train in a round
+rounds: auto          # a number; null: until the stream ends; auto: one pass, or 2,000 if endless
+passes: null          # the most passes over a finite stream
+horizon: null         # the length that rules such as halving plan for; null: the run's
+batch_size: 32
+seed: 0
+
+score: null           # zero_one, brier, squared, absolute or your own; null: the task's usual one
+blend: null           # serve a mix of this many leaders
+averaging: polynomial # or uniform, exponential, sampled, last
+clip_grad_norm: null
+autocast: null        # bfloat16 or float16
+
+device: cpu
+threads: 1            # raise it for large models; null: torch decides
+progress: true
+
+resume: null          # a run's folder; auto: this run's own, if it has a checkpoint
+checkpoint:
+  seconds: 60
+  rounds: null
+
+hydra:
+  job:
+    name: mlcb
+  run:
+    dir: ${mlcb.resumed_or:${resume},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+  # mlcb writes .hydra/ and its log itself, once it has accepted the run.
+  output_subdir: null
+  job_logging:
+    handlers:
+      console:
+        stream: ext://sys.stderr
+  help:
+    app_name: mlcb
+    header: |
+      mlcb trains M of K models on each batch of a stream, and serves the best.
+
+        mlcb
+        mlcb stream=fashion_mnist stream.root=DIR pool=vision budget=2
+        mlcb stream=table stream.path=FILE stream.target=COLUMN pool=tabular
+        mlcb --config-dir conf pool=mine
+        mlcb -m scheduler=mlcb,paper budget=1,2,4 seed=0,1,2
+        mlcb SAME OVERRIDES rounds=5000 resume=RUN_DIR

@@ -1,0 +1,114 @@
+"""What Hydra calls for a single run and for each job of a sweep."""
+
+import logging
+import os
+import shlex
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from mlcb_torch.cli._errors import CommandError, explain
+from mlcb_torch.cli._folder import RunFolder, holds_run
+from mlcb_torch.cli._report import leaderboard
+from mlcb_torch.cli._settings import plain
+from mlcb_torch.cli._signals import StopRequest
+
+log = logging.getLogger("mlcb_torch")
+
+
+def run_job(config: DictConfig) -> float | None:
+    """Returns the served loss, which Hydra's sweepers minimise."""
+    hydra = HydraConfig.get()
+    path = Path(hydra.runtime.output_dir)
+    if hydra.runtime.cwd not in sys.path:  # Last, so that no file there hides a library.
+        sys.path.append(hydra.runtime.cwd)
+    try:
+        with RunFolder(path) as folder:
+            return _run_in(folder, config, hydra)
+    except Exception as error:
+        message = explain(error)
+        if hydra.mode == RunMode.MULTIRUN:  # Hydra reports the first failure only, at the end.
+            log.error(message := f"Job {hydra.job.num} failed: {message}")
+        raise CommandError(message) from error
+    finally:
+        if path.parent.parent == Path(hydra.runtime.cwd, "outputs"):
+            with suppress(OSError):
+                path.rmdir()  # If empty: Hydra makes it before anything has been checked.
+
+
+def _run_in(folder: RunFolder, config: DictConfig, hydra: Any) -> float | None:
+    checkpoint = folder.checkpoint_to_resume(_resume_path(config, folder.path, hydra))
+    from mlcb_torch.cli._run import Run  # Loads TensorBoard, which `--help` need not wait for.
+
+    overrides = [text for text in hydra.overrides.task if not text.startswith("resume=")]
+    run = Run(config, list(map(shlex.quote, overrides)), checkpoint)
+    with StopRequest() as stop:
+        configs = {"config": run.config, "overrides": overrides}
+        folder.accept(configs | {"hydra": {"hydra": _as_plain(hydra)}}, checkpoint)
+        log.info(run.introduction())
+        summary = run.play(folder, _hparams(run.config, hydra), stop)
+    shown = _relative(folder.path)
+    print(f"\n{leaderboard(summary)}\nRun folder: {shown}")
+    if stop.signal is not None:
+        print(f"Stopped and saved. To carry on: {_resume_command(overrides, shown, hydra)}")
+    print(f"Charts: {_tensorboard()} --logdir {shlex.quote(shown)}", flush=True)
+    if stop.signal is not None:
+        raise SystemExit(128 + stop.signal)
+    return summary["served_loss"]
+
+
+def _resume_path(config: DictConfig, own: Path, hydra: Any) -> Path | None:
+    if (resume := plain(config, "resume")) == "auto":
+        return own if holds_run(own) else None
+    if isinstance(resume, bool) or resume == "":
+        raise ValueError(f"resume must be a run's folder, auto or null, got {resume!r}.")
+    return None if resume is None else Path(hydra.runtime.cwd) / Path(str(resume)).expanduser()
+
+
+def _as_plain(hydra: Any) -> Any:
+    content: Any = OmegaConf.to_container(hydra)
+    return content | {"mode": hydra.mode.name}
+
+
+def _hparams(config: dict[str, Any], hydra: Any) -> dict[str, Any]:
+    """What the command line set, then the main keys: TensorBoard opens with the first five."""
+    choices = hydra.runtime.choices
+    found: dict[str, Any] = {}
+    keys = [text.partition("=")[0].lstrip("+~") for text in hydra.overrides.task]
+    for key in (*keys, "scheduler", "budget", "seed", "pool", "stream", "experiment", "batch_size"):
+        if key in choices:
+            found[key] = choices[key]
+        elif key not in ("resume", "progress"):
+            value: Any = config
+            for part in key.split("."):
+                value = value.get(part) if isinstance(value, dict) else None
+            found[key] = value if isinstance(value, int | float | None) else str(value)
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def _resume_command(overrides: list[str], folder: str, hydra: Any) -> str:
+    sources = {source.provider: source.path for source in hydra.runtime.config_sources}
+    own = ["--config-dir", _relative(Path(sources["main"]))] if "command-line" in sources else []
+    if hydra.job.config_name != "config":
+        own += ["--config-name", hydra.job.config_name]
+    is_bare = folder.isascii() and all(c.isalnum() or c in "/._-" for c in folder)
+    return shlex.join(["mlcb", *own, *overrides, f"resume={folder if is_bare else repr(folder)}"])
+
+
+def _tensorboard() -> str:
+    """The command, which is not on the PATH if its environment is not activated."""
+    beside = shutil.which("tensorboard", path=Path(sys.executable).parent)
+    if beside is None or shutil.which("tensorboard"):
+        return "tensorboard"
+    return shlex.quote(_relative(Path(beside)))
+
+
+def _relative(path: Path) -> str:
+    start = HydraConfig.get().runtime.cwd
+    return os.path.relpath(path, start) if path.is_relative_to(start) else str(path)

@@ -1,0 +1,120 @@
+"""The rounds of a run, with its progress bar and the timing of its checkpoints."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from mlcb_torch import Selector
+from mlcb_torch._tensors import leaves
+from mlcb_torch._text import printable
+from mlcb_torch.cli._errors import CommandError
+from mlcb_torch.cli._settings import Settings
+from mlcb_torch.cli._signals import StopRequest, WaitAbandoned
+from mlcb_torch.streams.protocol import Batch, Stream
+
+log = logging.getLogger("mlcb_torch")
+
+
+@dataclass(slots=True)
+class Tally:
+    examples: int = 0
+    scored: int = 0
+    score_sum: float = 0.0
+
+    @property
+    def served_loss(self) -> float | None:
+        return self.score_sum / self.scored if self.scored else None
+
+
+class Loop:
+    """`save(position)` writes a checkpoint, given the stream's state."""
+
+    def __init__(
+        self,
+        selector: Selector,
+        stream: Stream,
+        settings: Settings,
+        tally: Tally,
+        save: Callable[[Mapping[str, Any]], None],
+    ) -> None:
+        self._selector, self._stream, self._settings = selector, stream, settings
+        self._tally, self._save = tally, save
+        info = stream.info
+        self._rounds, self._passes = settings.limits(info)
+        self._may_stall = not info.endless and info.batches_per_pass is None
+        self._position: Mapping[str, Any] | None = None
+        """The stream's state before a read that has not returned."""
+
+    def run(self, stop: StopRequest) -> None:
+        """Play to the end or until asked to stop, then save."""
+        on_screen = sys.stderr.isatty()
+        bar = tqdm(
+            total=self._settings.length(self._stream.info),
+            initial=self._selector.rounds,
+            unit=" rounds",
+            disable=not self._settings.progress,
+            dynamic_ncols=True,
+            miniters=0,
+        )
+        with logging_redirect_tqdm(), bar:
+            self._play(stop, bar, redraw_seconds=0.2 if on_screen else 10.0)
+        self._checkpoint()
+
+    def _play(self, stop: StopRequest, bar: tqdm, redraw_seconds: float) -> None:
+        selector, tally, every = self._selector, self._tally, self._settings.checkpoint_rounds
+        interval, result = self._settings.checkpoint_seconds, None
+        redraw_at, save_at = 0.0, time.monotonic() + interval
+        while selector.rounds != self._rounds and (batch := self._next_batch(stop)) is not None:
+            try:
+                result = selector.update(batch.x, batch.y, score_on=batch.score_on)
+            except ValueError as error:
+                raise CommandError(f"Round {selector.rounds + 1}: {error}") from error
+            tally.examples += result.examples if batch.score_on is None else len(leaves(batch.y)[0])
+            tally.scored += result.examples
+            tally.score_sum += result.loss * result.examples
+            if (now := time.monotonic()) >= save_at or (every and result.round % every == 0):
+                self._try_checkpoint()
+                save_at = time.monotonic() + interval
+            if now >= redraw_at:
+                self._draw(bar, result.advisor)
+                redraw_at = now + redraw_seconds
+        if result is not None:
+            self._draw(bar, result.advisor)
+
+    def _next_batch(self, stop: StopRequest) -> Batch | None:
+        try:
+            if self._may_stall:
+                self._position, stop.waiting = self._stream.state_dict(), True
+            if stop.signal is not None:
+                stop.waiting = False
+                return None
+            batch = self._stream.next_batch(self._passes)
+            stop.waiting = False
+        except WaitAbandoned:
+            return None
+        except Exception:
+            stop.waiting = False
+            self._try_checkpoint()  # The rounds so far are sound.
+            raise
+        self._position = None
+        return batch
+
+    def _checkpoint(self) -> None:
+        self._save(self._stream.state_dict() if self._position is None else self._position)
+
+    def _try_checkpoint(self) -> None:
+        try:
+            self._checkpoint()
+        except OSError as error:
+            log.warning("%s The last checkpoint stays, and the next will be tried.", error)
+
+    def _draw(self, bar: tqdm, advisor: str) -> None:
+        served = f"served loss {self._tally.served_loss:.4f}, advisor {printable(advisor)}"
+        bar.set_postfix_str(served, refresh=False)
+        bar.update(self._selector.rounds - bar.n)

@@ -1,0 +1,99 @@
+"""The top-level keys, checked once and then read without OmegaConf."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from mlcb_torch._checks import number, whole_number
+from mlcb_torch.cli._errors import suggestion
+from mlcb_torch.streams.protocol import StreamInfo
+
+_ENDLESS_ROUNDS = 2000
+
+
+def plain(config: DictConfig, key: str) -> Any:
+    """A key's value as dicts, lists and scalars, with its interpolations filled in."""
+    if key not in config.keys():  # noqa: SIM118  (`in` alone would hide a value of "???")
+        raise ValueError(
+            f"The configuration has no key {key}. A config.yaml in --config-dir replaces the "
+            "shipped one: rename it, or start it from the output of `mlcb --cfg job`."
+        )
+    if OmegaConf.is_config(value := config[key]):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return value
+
+
+@dataclass(frozen=True)
+class Settings:
+    budget: int
+    rounds: Any
+    passes: int | None
+    horizon: int | None
+    batch_size: int
+    seed: int
+    score: Any
+    blend: Any
+    averaging: Any
+    clip_grad_norm: float | None
+    autocast: str | None
+    device: str
+    threads: int | None
+    checkpoint: dict[str, Any]
+    progress: bool
+
+    @classmethod
+    def read(cls, config: DictConfig) -> "Settings":
+        return cls(**{field.name: plain(config, field.name) for field in fields(cls)})
+
+    def __post_init__(self) -> None:
+        whole_number("budget", self.budget)
+        whole_number("batch_size", self.batch_size)
+        whole_number("seed", self.seed, 0)
+        for name in ("passes", "horizon", "threads"):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name))
+        if self.rounds not in (None, "auto"):
+            whole_number("rounds", self.rounds)
+        if not isinstance(self.progress, bool):
+            raise ValueError(f"progress must be true or false, got {self.progress!r}.")
+        self._check_checkpoint()
+        try:
+            torch.zeros(1, device=torch.device(self.device)).item()
+        except Exception as error:  # Each backend has its own way to say that it is absent.
+            reason = str(error).strip().partition("\n")[0][:200]
+            raise ValueError(
+                f"device={self.device} cannot be used here ({reason}). Try device=cpu."
+            ) from error
+
+    def limits(self, info: StreamInfo) -> tuple[int | None, int | None]:
+        """The most rounds and the most passes. The run ends at whichever comes first."""
+        if isinstance(self.rounds, int):
+            return self.rounds, self.passes
+        return _ENDLESS_ROUNDS if self.rounds and info.endless else None, self.passes or 1
+
+    def length(self, info: StreamInfo) -> int | None:
+        """How many rounds the run will have, if that is known."""
+        rounds, passes = self.limits(info)
+        batches = passes * info.batches_per_pass if passes and info.batches_per_pass else None
+        return min(filter(None, (rounds, batches)), default=None)
+
+    @property
+    def checkpoint_seconds(self) -> float:
+        return self.checkpoint.get("seconds") or math.inf
+
+    @property
+    def checkpoint_rounds(self) -> int | None:
+        return self.checkpoint.get("rounds")
+
+    def _check_checkpoint(self) -> None:
+        checks = {"seconds": number, "rounds": whole_number}
+        if not isinstance(self.checkpoint, dict):
+            raise ValueError("Set checkpoint.seconds or checkpoint.rounds, not checkpoint itself.")
+        for key, value in self.checkpoint.items():
+            if key not in checks:
+                raise ValueError(f"There is no key checkpoint.{key}. {suggestion(key, checks)}")
+            if value is not None:
+                checks[key](f"checkpoint.{key}", value)  # type: ignore[operator]

@@ -1,0 +1,126 @@
+"""Endless streams that need no files."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlcb_torch._checks import number, whole_number
+from mlcb_torch.streams.protocol import Batch, StreamInfo
+
+__all__ = ["Shapes", "Vectors"]
+
+_PROBLEM, _ROUNDS, _HOLDOUT = range(3)
+_BLOCK_ROWS, _HOLDOUT_BATCHES, _HOLDOUT_ROWS = 2048, 16, 256
+_GLYPHS = {
+    "square": "##### #...# #...# #...# #####",
+    "plus": "..#.. ..#.. ##### ..#.. ..#..",
+    "cross": "#...# .#.#. ..#.. .#.#. #...#",
+    "diamond": "..#.. .#.#. #...# .#.#. ..#..",
+    "rows": "##### ..... ##### ..... #####",
+    "columns": "#.#.# #.#.# #.#.# #.#.# #.#.#",
+}
+_GLYPH_SIDE = 5
+
+
+class _Generated(ABC):
+    """Draws many batches at once, each block from its own seed, so the position is one count."""
+
+    def __init__(self, info: StreamInfo, batch_size: int, seed: int, **settings: float) -> None:
+        self.info = info
+        self._batch_size = whole_number("batch_size", batch_size)
+        self._seed = whole_number("seed", seed, 0)
+        self._settings = {"batch_size": batch_size, "seed": seed, **settings}
+        self._per_block = max(1, _BLOCK_ROWS // batch_size)
+        self._batches, self._block_number = 0, -1
+        self._block: list[Batch] = []
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]: ...
+
+    def next_batch(self, passes: int | None = None) -> Batch:
+        block_number, place = divmod(self._batches, self._per_block)
+        if block_number != self._block_number:
+            rng = self._generator(_ROUNDS, block_number)
+            x, y = self._draw(rng, self._per_block * self._batch_size)
+            self._block = list(map(Batch, x.split(self._batch_size), y.split(self._batch_size)))
+            self._block_number = block_number
+        self._batches += 1
+        return self._block[place]
+
+    def holdout(self) -> Iterator[tuple[Tensor, Tensor]]:
+        rng = self._generator(_HOLDOUT)
+        return (self._draw(rng, _HOLDOUT_ROWS) for _ in range(_HOLDOUT_BATCHES))
+
+    def preprocessing(self) -> dict[str, Any]:
+        return {"kind": "none"}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"batches": self._batches, "settings": dict(self._settings)}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        for key, now in self._settings.items():
+            if (then := state["settings"].get(key)) != now:
+                raise ValueError(f"The stream has changed: {key} was {then} and is now {now}.")
+        self._batches = state["batches"]
+
+    def _generator(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))
+
+
+class Shapes(_Generated):
+    """One of six small shapes, light or dark, anywhere on a noisy grey picture.
+
+    Each class has the same mean picture, so a linear model can do little better than guess. An
+    MLP has to learn each place anew; a convolution does not.
+
+    Args:
+        size: The picture's side.
+        noise: Its standard deviation, where a shape has strength 1.
+    """
+
+    def __init__(
+        self, size: int = 16, noise: float = 0.3, *, batch_size: int = 32, seed: int = 0
+    ) -> None:
+        self._size = whole_number("stream.size", size, _GLYPH_SIDE)
+        self._noise = number("stream.noise", noise, closed=True)
+        info = StreamInfo(
+            "classification", (1, size, size), len(_GLYPHS), tuple(_GLYPHS), endless=True
+        )
+        super().__init__(info, batch_size, seed, size=size, noise=noise)
+        marks = [[[c == "#" for c in row] for row in glyph.split()] for glyph in _GLYPHS.values()]
+        self._glyphs = np.array(marks, dtype=np.float32)
+
+    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
+        labels = rng.integers(len(self._glyphs), size=rows)
+        x = self._noise * rng.standard_normal((rows, self._size, self._size), dtype=np.float32)
+        top, left = rng.integers(self._size - _GLYPH_SIDE + 1, size=(2, rows, 1, 1))
+        signs, span = rng.choice([-1, 1], size=(rows, 1, 1)), np.arange(_GLYPH_SIDE)
+        where = np.arange(rows)[:, None, None], top + span[:, None], left + span
+        x[where] += signs * self._glyphs[labels]
+        return torch.from_numpy(x[:, None]), torch.from_numpy(labels)
+
+
+class Vectors(_Generated):
+    """Gaussian vectors, labelled by a random network with one hidden layer that the seed fixes."""
+
+    def __init__(
+        self, features: int = 20, classes: int = 5, *, batch_size: int = 32, seed: int = 0
+    ) -> None:
+        whole_number("stream.features", features)
+        whole_number("stream.classes", classes, 2)
+        info = StreamInfo("classification", (features,), classes, endless=True)
+        super().__init__(info, batch_size, seed, features=features, classes=classes)
+        rng = self._generator(_PROBLEM)
+        self._hidden = rng.standard_normal((features, 16)) / np.sqrt(features)
+        self._head = rng.standard_normal((16, classes))
+
+    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
+        x = rng.standard_normal((rows, len(self._hidden)), dtype=np.float32)
+        # Torch, as NumPy's BLAS would start threads of its own.
+        hidden = torch.from_numpy(x).double() @ torch.from_numpy(self._hidden)
+        logits = (hidden.abs() - 0.8 + hidden / 2) @ torch.from_numpy(self._head)
+        return torch.from_numpy(x), logits.argmax(dim=1)

@@ -1,0 +1,173 @@
+"""Image streams: torchvision's data sets, and a folder with one subfolder per class."""
+
+import logging
+import os
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from mlcb_torch._checks import number, whole_number
+from mlcb_torch.streams import idx
+from mlcb_torch.streams._images import ImageStream, Split
+from mlcb_torch.streams.pictures import find_pictures, is_hidden, read_picture
+
+__all__ = ["cifar10", "image_folder", "mnist_family"]
+
+log = logging.getLogger("mlcb_torch")
+
+Folder = str | os.PathLike[str]
+_MNIST_FAMILY = ("MNIST", "FashionMNIST", "KMNIST")
+_TEST_FOLDERS = ("test", "val", "valid", "validation")
+_READ_TOGETHER, _READERS = 256, 4
+
+
+def mnist_family(
+    name: str, root: Folder, download: bool = False, *, batch_size: int = 32, seed: int = 0
+) -> ImageStream:
+    """`root` has the four idx files, or torchvision's `name`/raw folder with them."""
+    if name not in _MNIST_FAMILY:
+        raise ValueError(f"stream.name must be one of {', '.join(_MNIST_FAMILY)}, got {name!r}.")
+    from torchvision import datasets
+
+    dataset, top = getattr(datasets, name), _folder(root, must_exist=not download, fetchable=True)
+    places = (top, top / name / "raw", top / "raw")
+    if (folder := next((p for p in places if idx.has_split(p, train=True)), None)) is None:
+        if not download:
+            raise FileNotFoundError(_absent(f"{top} has no idx files of {name}"))
+        folder = Path(dataset(top, download=True).raw_folder)
+    train, test = (Split(*(t.numpy() for t in idx.load_split(folder, s))) for s in (True, False))
+    names = [label.split(" - ")[0] for label in dataset.classes]  # MNIST has "0 - zero".
+    if (top_label := max(train.labels.max(initial=0), test.labels.max(initial=0))) >= len(names):
+        raise ValueError(
+            f"{folder} has the label {top_label}, but {name} has {len(names)} classes."
+        )
+    return ImageStream(train, test, names, batch_size, seed)
+
+
+def cifar10(
+    root: Folder, download: bool = False, *, batch_size: int = 32, seed: int = 0
+) -> ImageStream:
+    """Its files are pickles. Torchvision opens them only if they have the published checksums."""
+    from torchvision.datasets import CIFAR10
+
+    top = _folder(root, must_exist=not download, fetchable=True)
+    top = top.parent if top.name == CIFAR10.base_folder else top
+    try:
+        parts = [CIFAR10(top, train, download=download and train) for train in (True, False)]
+    except RuntimeError as error:
+        if download:
+            raise
+        problem = f"{top / CIFAR10.base_folder} is missing or is not the published CIFAR-10"
+        raise FileNotFoundError(_absent(problem)) from error
+    train, test = (
+        Split(np.ascontiguousarray(p.data.transpose(0, 3, 1, 2)), np.array(p.targets, np.int64))
+        for p in parts
+    )
+    return ImageStream(train, test, parts[0].classes, batch_size, seed)
+
+
+def image_folder(
+    root: Folder | None,
+    size: Any = 32,
+    channels: int = 3,
+    holdout: float = 0.1,
+    *,
+    batch_size: int = 32,
+    seed: int = 0,
+) -> ImageStream:
+    """Pictures in `root`/CLASS, or in `root`/train/CLASS and `root`/test/CLASS.
+
+    Args:
+        size: The side, or [height, width], that pictures are scaled to.
+        channels: 3 for colour, 1 for grey.
+        holdout: The share of each class that is never trained on, if there is no test folder.
+    """
+    top = _folder(root, must_exist=True, fetchable=False)
+    sides = size if isinstance(size, list | tuple) and len(size) == 2 else (size, size)
+    if whole_number("stream.channels", channels) not in (1, 3):
+        raise ValueError(f"stream.channels must be 1 or 3, got {channels}.")
+    shape = (channels, *(whole_number("stream.size", side) for side in sides))
+    share = number("stream.holdout", holdout, 0, 0.9, closed=True)
+    train_folder, test_folder = _split_folders(top)
+    train = _by_class(train_folder)
+    if len(train) < 2:
+        raise ValueError(
+            f"{train_folder} needs a subfolder of pictures for each of at least two classes, but "
+            f"has {len(train)}."
+        )
+    test = _hold_out(train, share, seed) if test_folder is None else _by_class(test_folder)
+    if unknown := sorted(test.keys() - train.keys()):
+        raise ValueError(f"{test_folder} has classes that {train_folder} lacks: {unknown}.")
+    names = list(train)
+    splits = _decode(train, names, shape), _decode(test, names, shape)
+    log.info(
+        f"{top}: {len(names)} classes, {len(splits[0].labels):,} pictures to train on and "
+        f"{len(splits[1].labels):,} held out."
+    )
+    return ImageStream(*splits, names, batch_size, seed)
+
+
+def _folder(root: Folder | None, must_exist: bool, fetchable: bool) -> Path:
+    if root is None:
+        raise ValueError("This stream needs stream.root=FOLDER.")
+    folder = Path(str(root)).expanduser()
+    if must_exist and not folder.is_dir():
+        problem = f"There is no folder {folder}"
+        raise FileNotFoundError(_absent(problem) if fetchable else f"{problem}. Check stream.root.")
+    return folder
+
+
+def _absent(problem: str) -> str:
+    return f"{problem}. Point stream.root at the data, or add stream.download=true to fetch it."
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.iterdir()) if path.is_dir() and not is_hidden(path)]
+
+
+def _split_folders(top: Path) -> tuple[Path, Path | None]:
+    found = {path.name.lower(): path for path in _subfolders(top)}
+    # "train" beside "car" and "bus" is a class, and has no subfolders.
+    if "train" not in found or not _subfolders(found["train"]):
+        return top, None
+    labelled = (found[n] for n in _TEST_FOLDERS if n in found and len(_subfolders(found[n])) > 1)
+    return found["train"], next(labelled, None)
+
+
+def _by_class(folder: Path) -> dict[str, list[Path]]:
+    classes = {path.name: find_pictures(path) for path in _subfolders(folder)}
+    if empty := [name for name, pictures in classes.items() if not pictures]:
+        log.warning("These subfolders of %s have no pictures and are left out: %s", folder, empty)
+    return {name: pictures for name, pictures in classes.items() if pictures}
+
+
+def _hold_out(train: dict[str, list[Path]], share: float, seed: int) -> dict[str, list[Path]]:
+    """Moves that share of each class out of `train`, always leaving it a picture."""
+    rng, test = np.random.default_rng(whole_number("seed", seed, 0)), {}
+    for name, paths in train.items():
+        shuffled = [paths[index] for index in rng.permutation(len(paths))]
+        count = min(max(round(share * len(paths)), share > 0), len(paths) - 1)
+        test[name], train[name] = shuffled[:count], shuffled[count:]
+    return test
+
+
+def _decode(classes: dict[str, list[Path]], names: list[str], shape: tuple[int, ...]) -> Split:
+    """All pictures, up front so that a bad one is found at once, and on disk to spare memory."""
+    paths = [path for pictures in classes.values() for path in pictures]
+    indices = np.array([names.index(name) for name in classes], dtype=np.int64)
+    labels = indices.repeat([len(pictures) for pictures in classes.values()])
+    if not paths:
+        return Split(np.empty((0, *shape), np.uint8), labels)
+    bar = tqdm(desc="Reading pictures", total=len(paths), delay=2, leave=False, disable=None)
+    with tempfile.TemporaryFile() as file, ThreadPoolExecutor(_READERS) as readers, bar:
+        for start in range(0, len(paths), _READ_TOGETHER):
+            some = paths[start : start + _READ_TOGETHER]
+            for picture in readers.map(lambda path: read_picture(path, shape), some):
+                file.write(picture.numpy().tobytes())
+            bar.update(len(some))
+        file.flush()
+        return Split(np.memmap(file, np.uint8, "r", shape=(len(paths), *shape)), labels)
