@@ -8,9 +8,13 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 
 Colour = tuple[float, float, float]
 INK: Colour = (0.1, 0.1, 0.1)
+
+# For names in scripts that Matplotlib's own font lacks, where one of these is installed.
+_FALLBACK_FONTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei", "Malgun Gothic")
 
 _STYLE: dict[Any, Any] = {
     # Labels hold users' text, in which `$` is a dollar.
@@ -35,6 +39,8 @@ _STYLE: dict[Any, Any] = {
 def plain_style() -> Iterator[None]:
     """Our style over Matplotlib's defaults, whatever the user's own settings are."""
     defaults: dict[Any, Any] = {k: v for k, v in mpl.rcParamsDefault.items() if "backend" not in k}
+    installed = fontManager.get_font_names()
+    defaults["font.family"] = ["DejaVu Sans", *(f for f in _FALLBACK_FONTS if f in installed)]
     with mpl.rc_context(defaults | _STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")

@@ -16,8 +16,10 @@ SMALL_POOL = 32
 _OVERLAID_LEADERS = 8
 _MOST_OVERLAID = 64  # Each holds a file open.
 _TABLE_ROWS = 50
-_STALE = 1.5
-"""What has not changed is written again once the run is this many times as long."""
+_STALE = 1.1
+"""What has not changed is written again once the run is this many times as long. With fewer
+points, TensorBoard's smoothing would bend the curves."""
+_NEVER = (0, 0, 0, 0.0, False)
 
 
 class Dashboard:
@@ -25,12 +27,21 @@ class Dashboard:
 
     def __init__(self, events: EventFolder, state: Mapping[str, Any] | None = None) -> None:
         self._events = events
-        state = state or {"runs": {}, "written": {}, "table": (0, ""), "charts": ([], False)}
-        self._runs: dict[str, str] = dict(state["runs"])
-        self._written: dict[str, tuple[int, int, int, float, bool]] = dict(state["written"])
+        state = state or {}
+        self._runs: dict[str, str] = {}
+        for name in state.get("overlaid", ()):
+            self._overlay(name)
+        self._written: dict[str, tuple[int, int, int, float, bool]] = dict(state.get("written", {}))
         """As last written: the tally's rounds, updates, rounds advised, UCB, and if it advised."""
-        self._table: tuple[int, str] = state["table"]
-        self._charts: tuple[list[str], bool] = state["charts"]
+        self._advisor: str = state.get("advisor", "")
+        self._ranked_at: int = state.get("ranked_at", 0)
+        self._ranked: tuple[str, list[str], int, bool] | None = state.get("ranked")
+        """What the last leaderboard was of: a change in it calls for a new one."""
+
+    def show_advisor(self, step: int, name: str) -> None:
+        if name != self._advisor:
+            self._advisor = name
+            self._events.write(MAIN_RUN, _summaries.text(step, "advisor", markdown_text(name)))
 
     def show_pool(
         self, step: int, board: Sequence[Row], rounds: int, estimated: bool, final: bool
@@ -38,16 +49,16 @@ class Dashboard:
         """Bring the overlay's members, the band charts and the leaderboard up to date."""
         for row in board if len(board) <= SMALL_POOL else board[:_OVERLAID_LEADERS]:
             if row.updates and row.name not in self._runs and len(self._runs) < _MOST_OVERLAID:
-                self._runs[row.name] = overlay_run(row.name, self._runs.values())
-        names = sorted([row.name for row in board])
-        if changed := (names, estimated) != self._charts:
-            self._charts = names, estimated
+                self._overlay(row.name)
+        names = [row.name for row in board]
+        failures = sum([row.status != "active" for row in board])
+        ranked = names[0], sorted(names), failures, estimated
+        age = rounds - self._ranked_at
+        stale = age >= min(self._ranked_at, 12 * math.isqrt(rounds))
+        if age and (final or stale or ranked != self._ranked):
+            self._ranked, self._ranked_at = ranked, rounds
             self._written = {name: self._written[name] for name in names if name in self._written}
             self._events.write(MAIN_RUN, _summaries.layout(step, custom_charts(names, estimated)))
-        # The first few rounds change the leader all the time, and tell nothing.
-        news = f"{board[0].name if rounds > 64 else ''}/{sum(r.status != 'active' for r in board)}"
-        if final or changed or news != self._table[1] or rounds >= 2 * self._table[0]:
-            self._table = rounds, news
             self._events.write(MAIN_RUN, _summaries.text(step, "leaderboard", _table(board)))
 
     def show_experts(
@@ -70,7 +81,7 @@ class Dashboard:
             values += zip(expert_tags(name), (*band, updates, *band), strict=False)
             if run := self._runs.get(name):
                 overlay = (
-                    ("experts/advising", max(advised - old_advised, 0) / (rounds - then)),
+                    ("experts/advisor", max(advised - old_advised, 0) / (rounds - then)),
                     ("experts/budget_share", updates / tally.sums.updates),
                     ("experts/lcb", lcb),
                     ("experts/mean_loss", mean),
@@ -81,14 +92,15 @@ class Dashboard:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "runs": dict(self._runs),
+            "overlaid": list(self._runs),
             "written": dict(self._written),
-            "table": self._table,
-            "charts": self._charts,
+            "advisor": self._advisor,
+            "ranked_at": self._ranked_at,
+            "ranked": self._ranked,
         }
 
-
-_NEVER = (0, 0, 0, 0.0, False)
+    def _overlay(self, name: str) -> None:
+        self._runs[name] = overlay_run(name, self._runs.values())
 
 
 def drawable(value: float) -> float:

@@ -20,6 +20,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 log = logging.getLogger("mlcb_torch")
 
 MAIN_RUN = "."
+OVERLAY = "experts"
+"""The folder of the experts' own runs."""
 _APPEND = os.O_WRONLY | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
 
 
@@ -70,7 +72,8 @@ class EventFolder:
         points of those tags that are written again.
         """
         kept = {}
-        for path in list(self._root.rglob("events.out.tfevents.*")):
+        pattern = "events.out.tfevents.*"
+        for path in [*self._root.glob(pattern), *self._root.glob(f"{OVERLAY}/*/{pattern}")]:
             if not path.name.endswith(f".mlcb-{self._token}") or path.is_symlink():
                 continue
             if (name := path.relative_to(self._root).as_posix()) in sizes:

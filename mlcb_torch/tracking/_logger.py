@@ -41,8 +41,8 @@ class _Progress:
 class TensorBoardLogger:
     """Writes a selector's rounds to TensorBoard, from the moment it is made.
 
-    Around round t there is a point every √t rounds or so, and no round's loss is left out of
-    them. Call the methods from the thread that calls `update`.
+    The points thin out as the run grows, to about √(2T) in T rounds, and no round's loss is left
+    out of them. Call the methods from the thread that calls `update`.
 
     Args:
         selector: The selector to watch.
@@ -88,14 +88,15 @@ class TensorBoardLogger:
     def log_hparams(self, hparams: Mapping[str, Any], metrics: Mapping[str, float | None]) -> None:
         """Give the run its row in the HParams tab. Call it once.
 
-        Nested settings get dotted names. Each metric that is not None becomes `final/NAME`.
+        Nested settings get dotted names, and the tab opens with the first five. Each metric that
+        is not None becomes `final/NAME`.
         """
         if self._closed:
             raise ValueError("The logger is closed. Call log_hparams before close.")
         tags = {encodable(f"final/{name}"): value for name, value in metrics.items()}
         values = [(tag, drawable(float(value))) for tag, value in tags.items() if value is not None]
         step = self._progress.step
-        self._events.write(MAIN_RUN, _summaries.hparams(step, hparams, [*tags, "served/mean_loss"]))
+        self._events.write(MAIN_RUN, _summaries.hparams(step, hparams, [*tags, "served/loss"]))
         self._events.write(MAIN_RUN, _summaries.scalars(step, values))
 
     def save_picture(self, path: str | os.PathLike[str]) -> None:
@@ -165,10 +166,11 @@ class TensorBoardLogger:
         progress.step = result.round
         self._tally.add(result)
         if result.round >= progress.next_point:
-            progress.next_point = result.round + max(1, math.isqrt(self._tally.sums.rounds) - 2)
+            progress.next_point = result.round + _interval(self._tally.sums.rounds)
             progress.points_to_census -= 1
             rows = self._rows_in_play(result) if progress.points_to_census > 0 else None
             self._write_point(rows or self._take_census(final=False), final=False)
+            self._dashboard.show_advisor(result.round, result.advisor)
 
     def _finish(self) -> None:
         progress = self._progress
@@ -218,7 +220,13 @@ class TensorBoardLogger:
             progress.examples, progress.example_loss = sums.examples, sums.example_loss
             totals = {"rounds": sums.rounds, "examples": sums.examples, "loss": sums.example_loss}
             self._history.add_totals(progress.step, totals | regrets)
-        self._events.write(MAIN_RUN, _summaries.scalars(progress.step, values))
+        if values:
+            self._events.write(MAIN_RUN, _summaries.scalars(progress.step, values))
+
+
+def _interval(rounds: int) -> int:
+    """The rounds until the next point: √(2t), and fewer at first for the sake of short runs."""
+    return math.isqrt(max(rounds, 2 * rounds - 100))
 
 
 def _contenders(rows: list[Row]) -> list[Row]:

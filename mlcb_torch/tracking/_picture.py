@@ -14,7 +14,7 @@ from mlcb_torch.results import Row
 from mlcb_torch.tracking._history import History
 
 _MOST_EXPERTS = 20
-_MOST_BANDS = 5
+_MOST_BANDS = 3
 _LCB, _MEAN, _UCB, _UPDATES, _ADVISED = range(5)
 
 
@@ -42,7 +42,7 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -
         2, 2, left=0.17, right=0.985, top=0.89, bottom=0.07, wspace=0.14, hspace=0.2,
         width_ratios=(3, 2),
     )  # fmt: skip
-    bands, served, schedule, regret = panels = [figure.add_subplot(cell) for cell in grid]
+    bands, served, schedule, regret = panels = [figure.add_subplot(grid[i]) for i in range(4)]
     _draw_bands(bands, steps, traces, palette)
     _draw_schedule(schedule, start, steps, traces, palette, board)
     _draw_served(served, start, history)
@@ -71,7 +71,7 @@ def _draw_bands(
     axes: Axes, steps: np.ndarray, traces: Mapping[str, np.ndarray], palette: Mapping[str, Colour]
 ) -> None:
     marker = "o" if len(steps) == 1 else None
-    in_view = []
+    in_view: list[np.ndarray] = []
     for rank, (name, trace) in enumerate(traces.items()):
         colour, leading = palette[name], rank < _MOST_BANDS
         band = np.where(np.isfinite(trace[:, :3]), trace[:, :3], np.nan)
@@ -81,10 +81,12 @@ def _draw_bands(
             zorder=depth,
         )  # fmt: skip
         if leading:
-            axes.fill_between(steps, band[:, _LCB], band[:, _UCB], color=colour, alpha=0.13, lw=0)
+            axes.fill_between(steps, band[:, _LCB], band[:, _UCB], color=colour, alpha=0.11, lw=0)
             axes.plot(steps, band[:, [_LCB, _UCB]], color=colour, lw=0.5, alpha=0.7)
         # The first bounds are far too wide to set the scale by.
-        in_view += [band[steps >= steps[-1] / 8, _MEAN], band[-1] if leading else []]
+        in_view.append(band[steps >= steps[-1] / 8, _MEAN])
+        if leading:
+            in_view.append(band[-1])
     seen = np.concatenate(in_view)
     if (seen := seen[np.isfinite(seen)]).size and (span := np.ptp(seen)):
         axes.set_ylim(seen.min() - 0.12 * span, seen.max() + 0.08 * span)
@@ -110,7 +112,7 @@ def _draw_schedule(
         ):
             counts = np.diff(np.nan_to_num(trace[:, column]), prepend=0)
             share = (counts / np.diff(edges)).clip(0, 1)
-            shades = LinearSegmentedColormap.from_list("", ["white", colour], N=64)
+            shades = LinearSegmentedColormap.from_list("", np.array([(1, 1, 1), colour]), N=64)
             # The root keeps a few updates in a long span visible.
             axes.pcolormesh(
                 edges, [place + top, place + bottom], [np.sqrt(share)], cmap=shades, vmin=0, vmax=1

@@ -13,6 +13,8 @@ from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 
 from mlcb_torch._text import encodable
 
+_OPEN_COLUMNS = 5
+
 
 def scalars(step: int, values: Iterable[tuple[str, float]]) -> Event:
     event = Event(step=step)
@@ -42,7 +44,7 @@ def hparams(step: int, settings: Mapping[str, Any], metric_tags: Iterable[str]) 
     """A row of the HParams tab. Naming the metrics keeps every expert's curves out of its table."""
     experiment = api_pb2.Experiment()
     start = plugin_data_pb2.SessionStartInfo()
-    for name, value in _flattened(settings):
+    for place, (name, value) in enumerate(_flattened(settings)):
         if isinstance(value, bool):
             start.hparams[name].bool_value, kind = value, api_pb2.DATA_TYPE_BOOL
         elif isinstance(value, Real) and abs(float(value)) <= 2**53:
@@ -50,7 +52,8 @@ def hparams(step: int, settings: Mapping[str, Any], metric_tags: Iterable[str]) 
         else:
             words = "null" if value is None else encodable(str(value))
             start.hparams[name].string_value, kind = words, api_pb2.DATA_TYPE_STRING
-        experiment.hparam_infos.add(name=name, type=kind)
+        # The tab opens with the columns that are said to differ between runs.
+        experiment.hparam_infos.add(name=name, type=kind, differs=place < _OPEN_COLUMNS)
     for tag in metric_tags:
         experiment.metric_infos.add().name.tag = tag
     event = Event(step=step)

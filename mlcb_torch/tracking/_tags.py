@@ -2,12 +2,14 @@
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from mlcb_torch._text import encodable
+from mlcb_torch.tracking._events import OVERLAY
 
 _REGEX_SYNTAX = re.compile(r"[\\^$*+?()\[\]{}|\x00-\x1f]")
 _UNFIT_FOR_FOLDER = re.compile(r"[^\w =,+@()\[\].-]|^[ .]|[ .]$")
@@ -31,29 +33,31 @@ def expert_tags(name: str) -> tuple[str, ...]:
 
 def overlay_run(name: str, taken: Iterable[str]) -> str:
     """A folder of this expert's own on any file system, named after it as nearly as can be."""
-    folder = _UNFIT_FOR_FOLDER.sub("_", name[:_LONGEST_FOLDER]).replace("tfevents", "tf_events")
-    run = f"experts/{folder}"
-    if _WINDOWS_DEVICE.match(folder):
-        run = f"experts/_{folder}"
-    elif folder == name and run.casefold() not in {other.casefold() for other in taken}:
-        return run
-    return f"{run}~{_digest(name)}"
+    folder = _UNFIT_FOR_FOLDER.sub("_", unicodedata.normalize("NFC", name)[:_LONGEST_FOLDER])
+    # TensorBoard takes any path with "tfevents" in its last part for an event file.
+    folder = folder.replace("tfevents", "tf_events")
+    run = f"{OVERLAY}/_{folder}" if _WINDOWS_DEVICE.match(folder) else f"{OVERLAY}/{folder}"
+    if run.casefold() in {other.casefold() for other in taken}:
+        return f"{run}~{_digest(name)}"
+    return run
 
 
 def custom_charts(names: Iterable[str], estimated: bool) -> Layout:
     layout = Layout()
+    charts = layout.category.add(title="The run").chart
+    charts.add(title="The paper's bound Δ(T)").multiline.tag.append("regret/bound")
     if estimated:
-        chart = layout.category.add(title="Regret").chart.add(
-            title="Estimate: L* is unknown. The band is what the bounds allow."
-        )
-        chart.margin.series.add(
+        charts.add(title="Regret, estimated (L* is unknown)").margin.series.add(
             value="regret/estimate", lower="regret/estimate_lower", upper="regret/estimate_upper"
         )
-    bands = layout.category.add(title="Bands: LCB, mean loss, UCB")
+    else:
+        charts.add(title="Regret against L*").multiline.tag.append("regret/cumulative")
+    charts.add(title="Served loss").multiline.tag.append("served/loss")
+    charts = layout.category.add(title="Each expert: mean loss between LCB and UCB").chart
     for name in names:
         tags = expert_tags(name)
         lcb, mean, ucb = tags[4:] or tags[:3]
-        bands.chart.add(title=encodable(name)).margin.series.add(value=mean, lower=lcb, upper=ucb)
+        charts.add(title=encodable(name)).margin.series.add(value=mean, lower=lcb, upper=ucb)
     return layout
 
 

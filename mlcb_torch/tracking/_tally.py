@@ -92,7 +92,7 @@ class Tally:
         if account.read_at and row.updates == account.updates:
             gained = width_sum(account.read_at, account.width, row.updates, width)
         else:  # It is new to us, or its name has passed to another expert.
-            gained = counted * width
+            gained = counted * width if counted else 0.0
         account.width_sum += gained
         self.sums.updates += max(row.updates - account.updates, 0)
         self.sums.width += (gained - counted * account.width) / self.sums.slots
