@@ -8,6 +8,7 @@ import hashlib
 import json
 import math
 import os
+import pickle
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,21 @@ import torch
 from torch import Tensor, nn
 
 from mlcb_torch._tensors import snapshot
+from mlcb_torch.export._layers import describe_layers
 from mlcb_torch.streams.protocol import StreamInfo
 
 FORMAT = 1
 WEIGHTS, DESCRIPTION = "best_model.pt", "best_model.json"
+_KEYS = {
+    "name",
+    "input_shape",
+    "outputs",
+    "labels",
+    "layers",
+    "weights_sha256",
+    "probe",
+    "preprocessing",
+}
 _PROBED_OUTPUTS = 16
 
 
@@ -28,9 +40,8 @@ def save_best_model(
     model: nn.Module,
     *,
     name: str,
-    example: Any,
-    preprocessing: Mapping[str, Any],
-    info: StreamInfo,
+    stream: Any = None,
+    **old: Any,
 ) -> None:
     """Write the weights and their description. A failed write leaves an earlier export whole.
 
@@ -38,15 +49,15 @@ def save_best_model(
         run_dir: The folder to write to.
         model: In eval mode, as `Selector.best_model()` returns it.
         name: The expert's name in the pool.
-        example: One batch of inputs. Only its type is used; none of the data is stored.
-        preprocessing: What the stream's `preprocessing()` returned.
-        info: The stream's `info`.
+        stream: What it was trained on. Its `info` and `preprocessing()` are stored.
     """
-    folder = Path(run_dir)
+    folder, info, preprocessing = (
+        Path(run_dir),
+        old.get("info") or stream.info,
+        old.get("preprocessing") or stream.preprocessing(),
+    )
     folder.mkdir(parents=True, exist_ok=True)
     drafts = {file: folder / f".{file}.partial" for file in (WEIGHTS, DESCRIPTION)}
-    takes_floats = isinstance(example, Tensor) and example.dtype == torch.float32
-    can_probe = takes_floats and preprocessing["kind"] != "none"
     try:
         with drafts[WEIGHTS].open("wb") as file:
             torch.save(snapshot(model.state_dict()), file)
@@ -59,9 +70,10 @@ def save_best_model(
             "outputs": info.outputs,
             "labels": None if info.labels is None else list(info.labels),
             "architecture": repr(model).splitlines(),
+            "layers": describe_layers(model),
             "weights_sha256": _digest(drafts[WEIGHTS]),
-            "probe": probe(model, info.input_shape) if can_probe else None,
-            "preprocessing": dict(preprocessing),
+            "probe": probe(model, info.input_shape),
+            "preprocessing": preprocessing,
         }
         with drafts[DESCRIPTION].open("wb") as file:
             file.write(json.dumps(description, indent=1, allow_nan=False).encode() + b"\n")
@@ -71,6 +83,47 @@ def save_best_model(
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+
+
+def read_description(run_dir: str | os.PathLike[str]) -> dict[str, Any]:
+    folder = Path(run_dir)
+    path = folder / DESCRIPTION
+    if not folder.is_dir():
+        raise FileNotFoundError(f"There is no run folder {folder.absolute()}.")
+    if not path.is_file():
+        below = [*folder.glob(f"*/{DESCRIPTION}"), *folder.glob(f"*/*/{DESCRIPTION}")]
+        remedy = f"Give one run, such as {max(below).parent}" if below else "Let the run finish"
+        raise FileNotFoundError(f"{folder} has no {DESCRIPTION}. {remedy}.")
+    try:
+        description = json.loads(path.read_bytes())
+        is_newer = description["format"] > FORMAT
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} is damaged. Copy it from the run again.") from None
+    if is_newer:
+        raise ValueError(
+            f"{path} has format {description['format']}, but this version reads up to {FORMAT}. "
+            "Upgrade mlcb_torch."
+        )
+    if lacking := _KEYS - description.keys():
+        raise ValueError(
+            f"{path} is damaged: it lacks {min(lacking)!r}. Copy it from the run again."
+        )
+    return description
+
+
+def read_weights(run_dir: str | os.PathLike[str], description: Mapping[str, Any]) -> dict[str, Any]:
+    path = Path(run_dir) / WEIGHTS
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no {path}. Copy it along with {DESCRIPTION}.")
+    if _digest(path) != description["weights_sha256"]:
+        raise ValueError(
+            f"{path} is damaged, or is not the one that {DESCRIPTION} describes. Copy both from "
+            "the run again."
+        )
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(f"{path} holds more than tensors, so it is not loaded.") from None
 
 
 def probe(model: nn.Module, input_shape: tuple[int, ...]) -> list[float] | None:

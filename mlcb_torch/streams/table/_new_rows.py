@@ -44,7 +44,7 @@ class NewRows:
             spelling = replace(spelling, header=0)
         names = [column.name for column in self._columns]
         self.table = Table(path, spelling, names, sparse=True, fallback=self._habits["encoding"])
-        if unnamed:
+        if unnamed and self.table.delimiter:
             self._number_columns(unnamed, preprocessing["target"]["name"])
         self._positions = self._find(names)
         self._mentioned: set[str] = set()

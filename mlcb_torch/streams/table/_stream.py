@@ -23,6 +23,7 @@ from mlcb_torch.streams.table._shuffle import permutation
 STATE_FORMAT = 1
 _ORDER_SETTINGS = ("batch_size", "seed", "shuffle", "holdout", "max_holdout", "warmup", "buffer")
 _HOLDOUT_BATCH = 256
+_FEW_ROUNDS = 100
 
 
 class TableStream:
@@ -101,6 +102,8 @@ class TableStream:
         if obstacle and passes is not None and passes > 1:
             raise ValueError(f"{passes} passes were asked for, but {obstacle}.")
         per_pass = self._feed.batches_per_pass
+        if passes == 1 and not self._batches and per_pass and per_pass < _FEW_ROUNDS:
+            log.info(f"One pass is only {per_pass} rounds. rounds=300 should give a better model.")
         lap = 0 if per_pass is None else self._batches // per_pass
         if passes is not None and lap >= passes:
             return None

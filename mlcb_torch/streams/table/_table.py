@@ -58,7 +58,7 @@ class Table:
         self._warned: set[str] = set()
         self._open_files = ExitStack()
         self.close = weakref.finalize(self, self._open_files.close)
-        self._file = path if isinstance(path, BytesIO) else self._open(str(path))
+        self._file: Any = path if isinstance(path, BytesIO) else self._open(str(path))
         self._origin = self._file.tell() if self._file.seekable() else None
         with self._naming_errors():
             self.names, first_reading = self._begin()

@@ -173,7 +173,7 @@ class Quantity:
         """A row without a usable target is replaced by one that says why."""
         cells = ["0" if row.problem else row.cells[self._position] for row in rows]
         values, unreadable = self._reader.numbers(self._position, cells)
-        for index in np.flatnonzero(np.isnan(values)):
+        for index in np.flatnonzero(np.isnan(values)).tolist():
             if not rows[index].problem and index not in unreadable:
                 rows[index] = without_target(rows[index], self._name, cells[index])._replace(
                     hint=""
