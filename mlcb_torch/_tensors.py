@@ -56,12 +56,15 @@ def is_finite(tensor: Tensor) -> bool:
 
 
 def all_finite(tensors: list[Tensor]) -> bool:
-    """Whether all are finite, in one call where they are plain floats. Gradients must be off."""
+    """Whether all are finite, without a wait on the device for each. Gradients must be off."""
     for tensor in tensors:
         if tensor.dtype is not torch.float32 or not tensor.is_cpu:
-            return all(map(is_finite, tensors))
+            total = torch.nn.utils.get_total_norm(tensors)
+            return math.isfinite(total.item()) or all(map(is_finite, tensors))
     found = np.zeros(1, dtype=np.float32)
-    torch._amp_foreach_non_finite_check_and_unscale_(tensors, torch.from_numpy(found), _UNSCALED)
+    if tensors:
+        check = torch._amp_foreach_non_finite_check_and_unscale_
+        check(tensors, torch.from_numpy(found), _UNSCALED)
     return not found[0]
 
 

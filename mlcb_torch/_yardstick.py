@@ -82,8 +82,10 @@ class Yardstick:
             return None
         if classes == 1 or labels.shape != (rows,) or labels.dtype != np.int64:
             return None
-        # Read as unsigned, a negative label is too large.
-        if labels.view(np.uint64).max() >= classes or not np.isfinite(logits).all():
+        # Read as unsigned, a negative label is too large. Counting is cheaper than `any` or `all`.
+        if np.count_nonzero(labels.view(np.uint64) >= classes):
+            return None
+        if np.count_nonzero(np.isfinite(logits)) != logits.size:
             return None
         wrong = logits.argmax(2) != labels
         return [_measurement(row, errors := int(np.count_nonzero(row)), errors) for row in wrong]

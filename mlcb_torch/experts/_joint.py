@@ -1,4 +1,4 @@
-"""The fast path: several `TorchExpert`s share one loss call and one backward pass.
+"""The fast path: several `TorchExpert`s share a loss call, a backward pass and a finiteness check.
 
 Each ends with the very weights that `play` and `learn` would give it alone. Where a shared part
 fails, each repeats that part by itself, so one expert's trouble never reaches another. This is the
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mlcb_torch._tensors import detached
+from mlcb_torch._tensors import all_finite, detached
 from mlcb_torch.experts.torch_expert import TorchExpert
 
 
@@ -54,11 +54,21 @@ def learn_together(experts: Sequence[TorchExpert]) -> dict[TorchExpert, Exceptio
                 expert._redo_backward()
             except Exception as error:
                 errors[expert] = error
+    moved: dict[TorchExpert, list[Tensor]] = {}
     with torch.no_grad():
         for expert in experts:
             try:
                 if expert not in errors:
-                    expert._step(lean=True)
+                    moved[expert] = expert._step(lean=True)
+            except Exception as error:
+                errors[expert] = error
+        try:
+            all_are_finite = all_finite([w for weights in moved.values() for w in weights])
+        except Exception:
+            all_are_finite = False
+        for expert, weights in moved.items():
+            try:
+                expert._finish(all_are_finite or all_finite(weights))
             except Exception as error:
                 errors[expert] = error
     return errors

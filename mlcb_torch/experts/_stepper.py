@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mlcb_torch._checks import number
-from mlcb_torch._tensors import all_finite, snapshot
+from mlcb_torch._tensors import snapshot
 from mlcb_torch.experts._adam import try_lean_step
 
 
@@ -69,8 +69,8 @@ class Stepper:
         self.drop_gradients()
         return loss if self._scaler is None else self._scaler.scale(loss)
 
-    def step(self, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool) -> None:
-        """Use the gradients, then free them. Call with gradients off."""
+    def step(self, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool) -> list[Tensor]:
+        """Use the gradients, free them, and return what moved. Gradients must be off."""
         optimizer, weights = self._optimizer, self.weights()
         if self._needs_closure:
             optimizer.step(lambda: self._reevaluate(evaluate))  # type: ignore[arg-type, return-value]
@@ -85,12 +85,11 @@ class Stepper:
                 optimizer.step()
         moved = [weight for weight in weights if weight.grad is not None]
         self.drop_gradients()
-        if not all_finite(moved):
-            raise FloatingPointError("it diverged: its weights are no longer finite")
         if isinstance(self._lr_scheduler, ReduceLROnPlateau):
             self._lr_scheduler.step(loss.item())
         elif self._lr_scheduler is not None:
             self._lr_scheduler.step()
+        return moved
 
     def drop_gradients(self) -> None:
         for weight in self.weights() + self._unstepped:

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from mlcb_torch._checks import whole_number
-from mlcb_torch._tensors import detached, leaves, map_leaves, snapshot, to_device
+from mlcb_torch._tensors import all_finite, detached, leaves, map_leaves, snapshot, to_device
 from mlcb_torch.averaging import Averaging, as_averaging
 from mlcb_torch.experts import _modules
 from mlcb_torch.experts._average import WeightAverage
@@ -100,7 +100,7 @@ class TorchExpert:
         if (root := self._root()) is not None:
             root.backward()
         with torch.no_grad():
-            self._step(lean=False)
+            self._finish(all_finite(self._step(lean=False)))
 
     def rewind(self) -> None:
         play, self._play = self._play, None
@@ -205,11 +205,16 @@ class TorchExpert:
         if (root := self._root()) is not None:
             root.backward()
 
-    def _step(self, lean: bool) -> None:
+    def _step(self, lean: bool) -> list[Tensor]:
+        """The optimizer's step. Returns the weights that moved, to be checked for `_finish`."""
         play, loss = self._pending()
         if self._averaging.of_scored_iterates:
             self._absorb()
-        self._stepper.step(loss, lambda: self._own_loss(self._forward(play), play.y), lean)
+        return self._stepper.step(loss, lambda: self._own_loss(self._forward(play), play.y), lean)
+
+    def _finish(self, finite: bool) -> None:
+        if not finite:
+            raise FloatingPointError("it diverged: its weights are no longer finite")
         if not self._averaging.of_scored_iterates:
             self._absorb()
         self._updates += 1
@@ -225,7 +230,8 @@ class TorchExpert:
         """The pool shares the batch, and a model may write into its input."""
         if not isinstance(x, Tensor):
             return map_leaves(self._own_copy, x)
-        return (x.detach() if x.requires_grad else x).to(self._device, copy=True)
+        x = x.detach() if x.requires_grad else x
+        return x.clone() if x.device == self._device else x.to(self._device)
 
     def _seeded(self, salt: int = 0) -> Seeded:
         return Seeded(step_seed(self._seed + salt, self._updates), self._device)
