@@ -17,7 +17,7 @@ from mlcb_torch.streams.bandit import BanditStream
 SIZES = (2, 2, 3, 4, 6, 8)
 """How many actions each expert has. No two share one."""
 POOLS: dict[str, Callable[..., Expert]] = {
-    "UCB1, proven U": UCB,
+    "UCB1, proven U": lambda outputs, actions=None, *, seed: UCB(outputs, actions),
     "Thompson sampling, heuristic U": ThompsonSampling,
 }
 RULES: dict[str, Rule] = {

@@ -33,7 +33,7 @@ class ArmExpert(VectorExpert):
         outputs: int,
         actions: Iterable[int] | None,
         regret_bound: RegretBound | None,
-        seed: int,
+        seed: int = 0,
     ) -> None:
         super().__init__(outputs, own_slots("actions", actions, outputs), regret_bound, seed)
         self._advice[self._slots] = 1 / self._size

@@ -21,7 +21,6 @@ class UCB(ArmExpert):
         actions: The N of them that this expert may take. All unless given.
         scale: Multiplies the radius and U's last term. Below 1, U is heuristic.
         regret_bound: Replaces U(n, δ).
-        seed: Accepted as by every expert; this rule draws nothing.
     """
 
     _saved = (*ArmExpert._saved, "_totals")
@@ -33,9 +32,8 @@ class UCB(ArmExpert):
         *,
         scale: float = 1.0,
         regret_bound: RegretBound | None = None,
-        seed: int = 0,
     ) -> None:
-        super().__init__(outputs, actions, regret_bound, seed)
+        super().__init__(outputs, actions, regret_bound)
         self._scale = number("scale", scale)
         self._totals = np.zeros(self._size)
         self._prepare()

@@ -37,7 +37,6 @@ class RobustUCB(_UnboundedArmExpert):
         order: 1 + ε, above 1 and at most 2.
         scale: Multiplies the radius and U's last term. Below 1, U is heuristic.
         regret_bound: Replaces U(n, δ).
-        seed: Accepted as by every expert; this rule draws nothing.
     """
 
     _saved = (*ArmExpert._saved, "_totals")
@@ -51,9 +50,8 @@ class RobustUCB(_UnboundedArmExpert):
         order: float = 2.0,
         scale: float = 1.0,
         regret_bound: RegretBound | None = None,
-        seed: int = 0,
     ) -> None:
-        super().__init__(outputs, actions, regret_bound, seed)
+        super().__init__(outputs, actions, regret_bound)
         self._alpha = tail_exponent(order)
         self._unit = number("moment", moment) ** self._alpha
         """No action's mean loss is further from 0."""
@@ -172,7 +170,6 @@ class TruncatedLinUCB(_UnboundedArmExpert):
         order: 1 + ε, above 1 and at most 2.
         scale: Multiplies the radius and U's last term. Below 1, U is heuristic.
         regret_bound: Replaces U(n, δ).
-        seed: Accepted as by every expert; this rule draws nothing.
     """
 
     _saved = (*ArmExpert._saved, "_inverse", "_response", "_log_determinant")
@@ -187,10 +184,9 @@ class TruncatedLinUCB(_UnboundedArmExpert):
         order: float = 2.0,
         scale: float = 1.0,
         regret_bound: RegretBound | None = None,
-        seed: int = 0,
     ) -> None:
         table = _feature_table(features)
-        super().__init__(len(table), actions, regret_bound, seed)
+        super().__init__(len(table), actions, regret_bound)
         self._features = table[self._slots]
         self._norm, self._moment = number("norm", norm), number("moment", moment)
         self._alpha, self._scale = tail_exponent(order), number("scale", scale)

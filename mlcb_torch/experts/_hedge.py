@@ -20,7 +20,6 @@ class Hedge(VectorExpert):
         outputs: How many actions the stream has.
         actions: The N of them that this expert mixes. All unless given.
         regret_bound: Replaces U(n, δ).
-        seed: Accepted as by every expert; this rule draws nothing.
     """
 
     _saved = ("_totals",)
@@ -31,9 +30,8 @@ class Hedge(VectorExpert):
         actions: Iterable[int] | None = None,
         *,
         regret_bound: RegretBound | None = None,
-        seed: int = 0,
     ) -> None:
-        super().__init__(outputs, own_slots("actions", actions, outputs), regret_bound, seed)
+        super().__init__(outputs, own_slots("actions", actions, outputs), regret_bound)
         self._advice[self._slots] = 1 / self._size
         self._totals = np.zeros(self._size)
         self._batch_losses = np.zeros(self._size)

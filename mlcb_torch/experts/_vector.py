@@ -39,7 +39,7 @@ class VectorExpert(ABC):
     """The learner's own attributes that belong in a checkpoint: arrays or plain numbers."""
 
     def __init__(
-        self, outputs: int, slots: np.ndarray, regret_bound: RegretBound | None, seed: int
+        self, outputs: int, slots: np.ndarray, regret_bound: RegretBound | None, seed: int = 0
     ) -> None:
         if regret_bound is not None and not callable(regret_bound):
             raise TypeError(f"regret_bound must be a function of n and δ, got {regret_bound!r}.")
