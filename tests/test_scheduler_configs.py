@@ -8,6 +8,7 @@ from mlcb_torch import MLCB, Scheduler
 from mlcb_torch.bounds import Bound, Feedback
 
 CONF = Path(__file__).parents[1] / "conf"
+PRESETS = ("paper_scaled", "sub_gaussian", "heavy_tailed")
 
 
 def config(name, *overrides):
@@ -29,7 +30,7 @@ def test_every_config_builds_a_scheduler_with_the_library_defaults(name):
     settings = config(name)
     scheduler = instantiate(settings)
     assert isinstance(scheduler, Scheduler)
-    if name not in ("sub_gaussian", "heavy_tailed"):  # These are MLCB with another bound.
+    if name not in PRESETS:
         assert states(scheduler) == states(get_object(settings._target_)())
 
 
