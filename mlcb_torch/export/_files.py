@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from mlcb_torch._tensors import snapshot
 from mlcb_torch.export._layers import describe_layers
-from mlcb_torch.streams.protocol import StreamInfo
+from mlcb_torch.streams.protocol import Stream
 
 FORMAT = 1
 WEIGHTS, DESCRIPTION = "best_model.pt", "best_model.json"
@@ -36,12 +36,7 @@ _PROBED_OUTPUTS = 16
 
 
 def save_best_model(
-    run_dir: str | os.PathLike[str],
-    model: nn.Module,
-    *,
-    name: str,
-    stream: Any = None,
-    **old: Any,
+    run_dir: str | os.PathLike[str], model: nn.Module, *, name: str, stream: Stream
 ) -> None:
     """Write the weights and their description. A failed write leaves an earlier export whole.
 
@@ -51,11 +46,7 @@ def save_best_model(
         name: The expert's name in the pool.
         stream: What it was trained on. Its `info` and `preprocessing()` are stored.
     """
-    folder, info, preprocessing = (
-        Path(run_dir),
-        old.get("info") or stream.info,
-        old.get("preprocessing") or stream.preprocessing(),
-    )
+    folder, info = Path(run_dir), stream.info
     folder.mkdir(parents=True, exist_ok=True)
     drafts = {file: folder / f".{file}.partial" for file in (WEIGHTS, DESCRIPTION)}
     try:
@@ -73,7 +64,7 @@ def save_best_model(
             "layers": describe_layers(model),
             "weights_sha256": _digest(drafts[WEIGHTS]),
             "probe": probe(model, info.input_shape),
-            "preprocessing": preprocessing,
+            "preprocessing": stream.preprocessing(),
         }
         with drafts[DESCRIPTION].open("wb") as file:
             file.write(json.dumps(description, indent=1, allow_nan=False).encode() + b"\n")

@@ -23,7 +23,7 @@ from mlcb_torch.streams.table._shuffle import permutation
 STATE_FORMAT = 1
 _ORDER_SETTINGS = ("batch_size", "seed", "shuffle", "holdout", "max_holdout", "warmup", "buffer")
 _HOLDOUT_BATCH = 256
-_FEW_ROUNDS = 100
+_FEW_ROUNDS, _FEW_ROWS = 100, 50
 
 
 class TableStream:
@@ -199,6 +199,8 @@ class TableStream:
                 f"The data repeats from here on. Experts are now scored on {len(selection):,} of "
                 f"the held-out rows; the other {len(rest):,} give the held-out loss."
             )
+            if len(selection) < _FEW_ROWS:
+                log.warning("On so few rows, the winner is partly luck. See stream.holdout.")
         size = min(self._settings.batch_size, len(selection))
         return self._held_rows(selection[(number * size + np.arange(size)) % len(selection)])
 
