@@ -6,7 +6,9 @@ import pytest
 import yaml
 
 from mlcb_torch.cli import _sweep_plot
+from mlcb_torch.cli._sweep import planned_runs
 from mlcb_torch.cli.compare import main
+from mlcb_torch.cli.main import main as mlcb
 
 draw = _sweep_plot.save_plot
 
@@ -70,7 +72,7 @@ def test_mean_and_spread_over_seeds_in_the_order_of_the_sweep(sweep, capsys):
         ('{"served_loss": null}', "served_loss is null"),
         ('{"served_loss": NaN}', "served_loss is NaN"),
         ('{"served_loss": 0.1, "holdout_loss": "low"}', 'holdout_loss is "low"'),
-        ('{"served_loss": 0.1, "rounds": 4, "interrupted": true}', "stopped at round 4"),
+        ('{"served_loss": 0.1, "rounds": 4, "finished": false}', "stopped at round 4"),
     ],
     ids=range(8),
 )
@@ -93,7 +95,7 @@ def test_jobs_that_never_started_are_reported(sweep, capsys):
     assert len(compare(sweep)) == 3
     out = capsys.readouterr().out
     assert "2 of the sweep's 12 runs have no folder" in out
-    assert "Left out run 11: overrides.yaml cannot be read" in out
+    assert "Left out run 11: it has not started" in out
 
 
 def test_yaml_builds_no_objects_and_resolves_nothing(tmp_path, capsys):
@@ -156,3 +158,16 @@ def test_errors_name_the_cause(tmp_path):
         main([str(tmp_path), "--out", str(tmp_path / "1/summary.json")])
     main([str(tmp_path), "--out", str(tmp_path / "new/place")])
     assert (tmp_path / "new/place/comparison.csv").exists()
+
+
+def test_a_real_multirun(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        mlcb(["-m", "experiment=glm", "rounds=5", "budget=1,0", f"hydra.sweep.dir={tmp_path}"])
+    [row] = compare(tmp_path)
+    summary = json.loads((tmp_path / "0/summary.json").read_text())
+    assert (float(row["served_loss_mean"]), row["best"]) == (
+        summary["served_loss"],
+        summary["best"],
+    )
+    assert "Left out run 1" in capsys.readouterr().out
+    assert planned_runs(tmp_path) == 2

@@ -272,6 +272,10 @@ def test_a_large_pool_is_read_rarely_and_ends_whole(tmp_path):
     main = curves(tmp_path)
     assert all(main[f"updates/{name}"][3000] == selector.updates[name] for name in selector.means)
     assert len(main["served/loss"]) == len(main["regret/estimate"]) > 70
+    groups = Layout.FromString(last_string(tmp_path, "custom_scalars__config__")).category
+    assert {chart.title for group in groups[1:] for chart in group.chart} == set(selector.means)
+    assert max(len(group.chart) for group in groups) == 32
+    assert sum(len(group.chart) for group in groups if not group.closed) < 12
     assert 8 <= len(list(tmp_path.glob("experts/*"))) <= 64
 
 

@@ -128,6 +128,8 @@ def planned_runs(root: Path) -> int:
 def _read_run(folder: Path, name: str) -> Run:
     run = Run(name)
     try:
+        if not _has(folder, ".hydra") and not _has(folder, "summary.json"):
+            raise ValueError("it has not started, or its config was refused")
         run.overrides = _overrides(_load(folder / ".hydra" / "overrides.yaml", _parse_yaml))
         if not _has(folder, "summary.json"):
             raise ValueError("no summary.json: it is still running, or was stopped, or failed")
@@ -152,7 +154,7 @@ def _overrides(words: object) -> dict[str, str]:
 def _checked_summary(summary: object) -> dict[str, Any]:
     if not isinstance(summary, dict) or "served_loss" not in summary:
         raise ValueError("summary.json has no served_loss")
-    if summary.get("interrupted"):
+    if summary.get("finished") is False:
         raise ValueError(f"it was stopped at round {summary.get('rounds')}")
     for metric in METRICS:
         value = summary.get(metric)

@@ -21,8 +21,12 @@ def save_plot(path: Path, groups: Sequence[Group]) -> None:
     metrics = [metric for metric in METRICS if any(group.values(metric) for group in groups)]
     families = [next(iter(group.settings.values()), "") for group in groups]
     palette = dict(zip(dict.fromkeys(families), colours(len(families)), strict=False))
+    labels = [_row_label(group) for group in groups]
     with plain_style():
-        size = (3 + 3.8 * len(metrics), 1.3 + 0.3 * max(len(groups), 3))
+        size = (
+            1.8 + 0.07 * min(max(map(len, labels)), 300) + 3.8 * len(metrics),
+            1.3 + 0.3 * max(len(groups), 3),
+        )
         figure = Figure(figsize=size, layout="constrained")
         panels = figure.subplots(1, len(metrics), sharey=True, squeeze=False)[0]
         for axes, metric in zip(panels, metrics, strict=True):
@@ -34,7 +38,7 @@ def save_plot(path: Path, groups: Sequence[Group]) -> None:
                     axes.errorbar(mean, place, xerr=std, fmt="D", ms=5, color=colour, capsize=3)
             axes.set_xlabel(metric)
             axes.locator_params(axis="x", nbins=6)
-        panels[0].set_yticks(range(len(groups)), [_row_label(group) for group in groups])
+        panels[0].set_yticks(range(len(groups)), labels)
         panels[0].set_ylim(len(groups) - 0.4, -0.6)
         figure.suptitle(title, fontsize=10.5)
         save(figure, path)
@@ -47,4 +51,6 @@ def _served_loss(group: Group) -> float:
 
 def _row_label(group: Group) -> str:
     done, runs = len(group.finished), len(group.runs)
-    return label(group.title, 56) + (f" ({done} of {runs} runs)" if done < runs else "")
+    words = [f"{label(key)}={label(value)}" for key, value in group.settings.items()]
+    title = "  ".join(words) or group.title
+    return f"{title} ({done} of {runs} runs)" if done < runs else title

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from mlcb_torch._plots import INK, Colour, colours, plain_style, save
 from mlcb_torch._text import label
@@ -39,7 +40,7 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -
 
     # Fixed margins: a layout engine would draw everything twice.
     grid = figure.add_gridspec(
-        2, 2, left=0.17, right=0.985, top=0.89, bottom=0.07, wspace=0.14, hspace=0.2,
+        2, 2, left=0.17, right=0.98, top=0.89, bottom=0.07, wspace=0.14, hspace=0.2,
         width_ratios=(3, 2),
     )  # fmt: skip
     bands, served, schedule, regret = panels = [figure.add_subplot(grid[i]) for i in range(4)]
@@ -50,6 +51,8 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -
     for axes in panels:
         axes.set_xlim(start, last_step)
         axes.locator_params(axis="x", nbins=6, integer=True)
+        if last_step >= 10_000:
+            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     for axes in (schedule, regret):
         axes.set_xlabel("Round")
     best = label(board[0].name) if board[0].status == "active" else "none"

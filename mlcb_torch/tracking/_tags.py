@@ -3,10 +3,10 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
+from tensorboard.plugins.custom_scalar.layout_pb2 import Category, Layout
 
 from mlcb_torch._text import encodable
 from mlcb_torch.tracking._events import OVERLAY
@@ -15,6 +15,8 @@ _REGEX_SYNTAX = re.compile(r"[\\^$*+?()\[\]{}|\x00-\x1f]")
 _UNFIT_FOR_FOLDER = re.compile(r"[^\w =,+@()\[\].-]|^[ .]|[ .]$")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _LONGEST_FOLDER = 60  # Characters, of up to 4 bytes each.
+_CHARTS_AT_ONCE = 32  # The tab draws all that are not folded away, and hundreds hang the browser.
+_LEADERS = 6
 
 
 @lru_cache(maxsize=4096)
@@ -42,7 +44,7 @@ def overlay_run(name: str, taken: Iterable[str]) -> str:
     return run
 
 
-def custom_charts(names: Iterable[str], estimated: bool) -> Layout:
+def custom_charts(ranking: Sequence[str], estimated: bool) -> Layout:
     layout = Layout()
     charts = layout.category.add(title="The run").chart
     charts.add(title="The paper's bound Δ(T)").multiline.tag.append("regret/bound")
@@ -53,12 +55,25 @@ def custom_charts(names: Iterable[str], estimated: bool) -> Layout:
     else:
         charts.add(title="Regret against L*").multiline.tag.append("regret/cumulative")
     charts.add(title="Served loss").multiline.tag.append("served/loss")
-    charts = layout.category.add(title="Each expert: mean loss between LCB and UCB").chart
+    title = "Mean loss between LCB and UCB"
+    if len(ranking) <= _CHARTS_AT_ONCE:
+        _add_bands(layout.category.add(title=title), sorted(ranking))
+        return layout
+    _add_bands(layout.category.add(title=f"{title}: the leaders"), ranking[:_LEADERS])
+    names = sorted(ranking)
+    for start in range(0, len(names), _CHARTS_AT_ONCE):
+        some = names[start : start + _CHARTS_AT_ONCE]
+        span = encodable(f"{some[0]} … {some[-1]}")
+        _add_bands(layout.category.add(title=span, closed=True), some)
+    return layout
+
+
+def _add_bands(category: Category, names: Iterable[str]) -> None:
     for name in names:
         tags = expert_tags(name)
         lcb, mean, ucb = tags[4:] or tags[:3]
-        charts.add(title=encodable(name)).margin.series.add(value=mean, lower=lcb, upper=ucb)
-    return layout
+        chart = category.chart.add(title=encodable(name))
+        chart.margin.series.add(value=mean, lower=lcb, upper=ucb)
 
 
 def _digest(name: str) -> str:
