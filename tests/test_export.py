@@ -62,6 +62,7 @@ def predict(capsys):
     def predict(content, *flags, run="my run"):
         if not isinstance(content, Path):
             Path("new.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        capsys.readouterr()
         status = main([str(run), str(content if isinstance(content, Path) else "new.csv"), *flags])
         out, err = capsys.readouterr()
         return SimpleNamespace(status=status, rows=list(csv.DictReader(io.StringIO(out))), err=err)
@@ -129,12 +130,17 @@ def test_standard_input_dicts_and_a_moved_folder_agree(predict, monkeypatch):
 
 def test_every_row_keeps_its_place(predict):
     export()
-    new = "id,größe,colour\n@a,1,red\nb,big,red\nc,2\n\n,,\ne,,pink\n"
+    new = "id,größe,colour\n@a,1,red\nb,big,red\nc,2\n\n,,\ne,,pink\n,,\n"
     result = predict(new, "--keep", "id")
     assert result.status == 1
     found = [(row["id"], bool(row["prediction"])) for row in result.rows]
     assert found == [("'@a", True), ("b", False), ("", False), ("", True), ("e", True)]
-    for message in ("line 3: 'big' in column", "line 4: it has 2 field", "2 of 5 rows"):
+    for message in (
+        "line 3: 'big' in column",
+        "line 4: it has 2 field",
+        "line 8 on",
+        "2 of 5 rows",
+    ):
         assert message in result.err
 
 

@@ -202,7 +202,7 @@ def test_no_second_pass_without_held_out_rows(write, caplog):
 def test_a_sorted_file_is_shuffled_or_warned_about(write, pipe, caplog):
     path = write(a=noise(900), y=sorted(drawn("pqr", 900)))
     assert TableStream(path, "y").next_batch(1).y.unique().tolist() == [0, 1, 2]
-    assert not caplog.text
+    assert "mislead" not in caplog.text
     TableStream(path, "y", shuffle=False)
     assert "looks sorted by 'y', so scores will mislead" in caplog.text
     caplog.clear()

@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 1 if some rows have no prediction, 2 if it could not go on."""
     options = _parser().parse_args(argv)
     handler = logging.StreamHandler()
+    handler.setLevel(logging.WARNING)
     handler.setFormatter(_Messages())
     log.addHandler(handler)
     try:

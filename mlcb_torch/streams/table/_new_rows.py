@@ -1,6 +1,7 @@
 """A new table, encoded as the one that a model was trained on."""
 
 import os
+from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from io import BytesIO
@@ -51,7 +52,7 @@ class NewRows:
 
     def batches(self) -> Iterator[tuple[list[Row], np.ndarray]]:
         """Every row with its inputs. Those of a row with a `problem` mean nothing."""
-        rows = self.table.rows()
+        rows = self._without_padding() if self.table.delimiter else self.table.rows()
         sample = list(islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(self.table.names))))
         kinds = {p: column.kind for p, column in zip(self._positions, self._columns, strict=True)}
         whole = [row for row in sample if not row.problem]
@@ -61,6 +62,21 @@ class NewRows:
             values = features.values(chunk)
             self._mention_surprises(chunk, values)
             yield chunk, features.encode(values)
+
+    def _without_padding(self) -> Iterator[Row]:
+        """Spreadsheets leave empty rows at the end. Elsewhere one stays, to keep rows aligned."""
+        blank, empty_lines = [""] * len(self.table.names), array("Q")
+        for row in self.table.rows():
+            if row.is_empty and len(blank) > 1:
+                empty_lines.append(row.line)
+                continue
+            yield from (Row(line, blank) for line in empty_lines)
+            del empty_lines[:]
+            yield row
+        if empty_lines:
+            log.warning(
+                "%s: Left out: empty rows from line %d on.", self.table.name, empty_lines[0]
+            )
 
     def _number_columns(self, count: int, target: str) -> None:
         numbers = [str(number) for number in range(1, count + 1)]
