@@ -244,3 +244,15 @@ def test_recent_mean_weighs_late_updates_more():
 def test_bad_arguments_are_named(rule, name, value):
     with pytest.raises(ValueError, match=f"{name} must be .*{value}"):
         rule(**{name: value})
+
+
+@pytest.mark.parametrize("size", [5, 200])
+@pytest.mark.parametrize("count", [1, 4, 8, 20])
+def test_the_lowest_are_those_of_a_stable_sort(size, count):
+    scheduler, rng = RoundRobin(), np.random.default_rng(0)
+    scheduler.start(size, 1)
+    scheduler.retire(2)
+    for chances in ([0.01, 0.02, 0.9, 0.07], [0, 0.01, 0.01, 0.98]):
+        values = rng.choice([-np.inf, 0.0, 1.0, np.inf], size, p=chances)
+        expected = [index for index in values.argsort(kind="stable") if index != 2]
+        assert scheduler._lowest(values, count) == expected[:count]

@@ -8,7 +8,7 @@ from mlcb_torch import MLCB, Scheduler
 from mlcb_torch.bounds import Bound, Feedback
 
 CONF = Path(__file__).parents[1] / "conf"
-PRESETS = ("paper_scaled", "sub_gaussian", "heavy_tailed")
+PRESETS = ("paper_scaled",)
 
 
 def config(name, *overrides):

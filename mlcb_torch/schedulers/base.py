@@ -122,6 +122,8 @@ class BaseScheduler(ABC):
             values = values[among]
         if count == 1:
             return [among.item(values.argmin())]
+        if len(values) > 64 and count <= 8 and (few := _few_lowest(values, count)):
+            return [among.item(position) for position in few]
         if len(values) > 64 and count < len(values):
             # Sorting only the front keeps a round's cost flat in a large pool.
             front = np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
@@ -136,6 +138,18 @@ class BaseScheduler(ABC):
 
     def _replan(self) -> None:
         self._plan = self._choose() if len(self._candidates) else Plan((), -1)
+
+
+def _few_lowest(values: np.ndarray, count: int) -> list[int] | None:
+    """By repeated argmin, which beats a partition for a few. None if it meets +∞ or NaN."""
+    left, positions = values.astype(float), []
+    for _ in range(count):
+        position = int(left.argmin())
+        if not left.item(position) < np.inf:
+            return None
+        left[position] = np.inf
+        positions.append(position)
+    return positions
 
 
 def _to_plain(value: Any) -> dict[str, Any]:
