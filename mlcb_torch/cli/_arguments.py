@@ -21,10 +21,13 @@ def for_hydra(argv: Sequence[str]) -> tuple[Path, list[str]]:
     """
     parser = argparse.ArgumentParser("mlcb", add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", type=Path)
+    parser.add_argument("--config-name", "-cn")
     parser.add_argument("--cfg", "-c")  # Or argparse would take it for a short "-cd".
     parser.add_argument("--multirun", "-m", action="store_true")
     known, rest = parser.parse_known_args(argv)
-    arguments = ["--multirun"] * known.multirun + ([f"--cfg={known.cfg}"] if known.cfg else [])
+    flags = {"--config-name": known.config_name, "--cfg": known.cfg}
+    arguments = [f"{flag}={value}" for flag, value in flags.items() if value is not None]
+    arguments += ["--multirun"] * known.multirun
     arguments += [_quoted_if_needed(argument, known.multirun) for argument in rest]
     if known.config_dir is None:
         return SHIPPED, arguments

@@ -27,7 +27,7 @@ def explain(error: BaseException) -> str:
         if isinstance(error.__cause__, ConfigAttributeError | ConfigKeyError):
             return _unknown_override(text, error.__cause__)
     if isinstance(error, OmegaConfBaseException):
-        return f"{error.full_key}: {text.splitlines()[0]}"
+        return ": ".join(filter(None, (error.full_key, text.partition("\n")[0])))
     if isinstance(error, _SELF_EXPLANATORY) and text:
         return text
     return f"{type(error).__name__}: {text} (HYDRA_FULL_ERROR=1 shows where.)"

@@ -57,7 +57,9 @@ def _run_in(folder: RunFolder, config: DictConfig, hydra: Any) -> float | None:
     print(f"\n{leaderboard(summary)}\nRun folder: {shown}")
     if stop.signal is not None:
         print(f"Stopped and saved. To carry on: {_resume_command(overrides, shown, hydra)}")
-    print(f"Charts: {_tensorboard()} --logdir {shlex.quote(shown)}", flush=True)
+    elif run.reads_files:
+        print(f"Predict: {_command('mlcb-predict')} {shlex.quote(shown)} NEW_DATA")
+    print(f"Charts: {_command('tensorboard')} --logdir {shlex.quote(shown)}", flush=True)
     if stop.signal is not None:
         raise SystemExit(128 + stop.signal)
     return summary["served_loss"]
@@ -98,15 +100,14 @@ def _resume_command(overrides: list[str], folder: str, hydra: Any) -> str:
     if hydra.job.config_name != "config":
         own += ["--config-name", hydra.job.config_name]
     is_bare = folder.isascii() and all(c.isalnum() or c in "/._-" for c in folder)
-    return shlex.join(["mlcb", *own, *overrides, f"resume={folder if is_bare else repr(folder)}"])
+    resume = f"resume={folder if is_bare else repr(folder)}"
+    return f"{_command('mlcb')} {shlex.join([*own, *overrides, resume])}"
 
 
-def _tensorboard() -> str:
-    """The command, which is not on the PATH if its environment is not activated."""
-    beside = shutil.which("tensorboard", path=Path(sys.executable).parent)
-    if beside is None or shutil.which("tensorboard"):
-        return "tensorboard"
-    return shlex.quote(_relative(Path(beside)))
+def _command(name: str) -> str:
+    """As it must be typed: it is not on the PATH if its environment is not activated."""
+    beside = shutil.which(name, path=Path(sys.executable).parent)
+    return name if beside is None or shutil.which(name) else shlex.quote(_relative(Path(beside)))
 
 
 def _relative(path: Path) -> str:

@@ -74,6 +74,11 @@ class Run:
                 logger.save_picture(folder.path / PICTURE)
         return summary
 
+    @property
+    def reads_files(self) -> bool:
+        """Whether `mlcb-predict` knows how to turn files into this run's inputs."""
+        return self._parts.stream.preprocessing()["kind"] in ("table", "image")
+
     def introduction(self) -> str:
         selector, machine = self._parts.selector, self._origin["machine"]
         count = len(self._origin["identity"]["pool"])
@@ -112,15 +117,8 @@ class Run:
         selector, stream = self._parts.selector, self._parts.stream
         rows, holdout_loss = selector.leaderboard(), None
         if selector.rounds:
-            model, info = selector.best_model(), stream.info
-            save_best_model(
-                folder,
-                model,
-                name=rows[0].name,
-                example=torch.zeros(1, *info.input_shape),
-                preprocessing=stream.preprocessing(),
-                info=info,
-            )
+            model = selector.best_model()
+            save_best_model(folder, model, name=rows[0].name, stream=stream)
             holdout_loss = _report.holdout_loss(model, stream.holdout(), self._parts.score)
         summary = {
             "rounds": selector.rounds,

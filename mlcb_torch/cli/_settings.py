@@ -1,5 +1,6 @@
 """The top-level keys, checked once and then read without OmegaConf."""
 
+import difflib
 import math
 from dataclasses import dataclass, fields
 from typing import Any
@@ -19,11 +20,20 @@ def plain(config: DictConfig, key: str) -> Any:
     if key not in config.keys():  # noqa: SIM118  (`in` alone would hide a value of "???")
         raise ValueError(
             f"The configuration has no key {key}. A config.yaml in --config-dir replaces the "
-            "shipped one: rename it, or start it from the output of `mlcb --cfg job`."
+            "shipped one: rename it, begin it with `defaults: [config, _self_]`, and pass its "
+            "name as --config-name."
         )
     if OmegaConf.is_config(value := config[key]):
         return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
     return value
+
+
+def _refuse_misspelt(config: DictConfig, known: list[str]) -> None:
+    """Hydra takes any key from a file. One that is nearly ours and is never used is a slip."""
+    for key in map(str, config):
+        close = key not in known and difflib.get_close_matches(key, known, n=1, cutoff=0.8)
+        if close and f"${{{key}" not in OmegaConf.to_yaml(config):
+            raise ValueError(f"There is no key {key}. Did you mean {close[0]}?")
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,12 @@ class Settings:
 
     @classmethod
     def read(cls, config: DictConfig) -> "Settings":
-        return cls(**{field.name: plain(config, field.name) for field in fields(cls)})
+        values = {field.name: plain(config, field.name) for field in fields(cls)}
+        _refuse_misspelt(config, [*values, "resume", "stream", "pool", "scheduler"])
+        for key in ("rounds", "horizon"):
+            if isinstance(value := values[key], float) and value.is_integer():  # As in 1e6.
+                values[key] = int(value)
+        return cls(**values)
 
     def __post_init__(self) -> None:
         whole_number("budget", self.budget)

@@ -134,7 +134,7 @@ def _split_folders(top: Path) -> tuple[Path, Path | None]:
     # "train" beside "car" and "bus" is a class, and has no subfolders.
     if "train" not in found or not _subfolders(found["train"]):
         return top, None
-    labelled = (found[n] for n in _TEST_FOLDERS if n in found and len(_subfolders(found[n])) > 1)
+    labelled = (found[n] for n in _TEST_FOLDERS if n in found and _subfolders(found[n]))
     return found["train"], next(labelled, None)
 
 
