@@ -55,12 +55,16 @@ class ImageStream:
         lap, place = divmod(self._batches, self._per_pass)
         if passes is not None and lap >= passes:
             return None
+        if lap and not len(self._rest):
+            obstacle = (
+                "a second pass is scored on images that are never trained on, and there are only "
+                f"{len(self._test.labels)}. Raise stream.holdout"
+            )
+            if passes is not None:
+                raise ValueError(f"{passes} passes were asked for, but {obstacle}.")
+            log.warning("The run ends after one pass, as %s.", obstacle)
+            return None
         if lap != self._lap:
-            if lap and not len(self._rest):
-                raise ValueError(
-                    "A second pass is scored on images that are never trained on, and there are "
-                    f"only {len(self._test.labels)}. Raise stream.holdout, or stop at one pass."
-                )
             self._lap, self._order = lap, self._shuffled(len(self._train.labels), _ORDER, lap)
         start = place * self._batch_size
         x, y = self._take(self._train, self._order[start : start + self._batch_size])
