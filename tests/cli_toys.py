@@ -1,10 +1,12 @@
 """Small data, streams and calls for the tests of the `mlcb` command."""
 
+import dataclasses
 import gzip
 import json
 import logging
 import os
 import struct
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -89,6 +91,27 @@ class Bars(ImageStream):
                 raise ValueError("This batch is unreadable.")
             os.kill(os.getpid(), self._signal)
         return super().next_batch(passes)
+
+
+class Stalling(Bars):
+    """Like a pipe: its length is unknown, and the batch `at` is half read and never comes."""
+
+    def __init__(self, data, signal, at, *, batch_size, seed):
+        super().__init__(data, batch_size=batch_size, seed=seed)
+        self.info = dataclasses.replace(self.info, batches_per_pass=None)
+        self._stall = signal, at
+
+    def next_batch(self, passes):
+        batch, (signal, at) = super().next_batch(passes), self._stall
+        if self.state_dict()["batches"] == at:
+            os.kill(os.getpid(), signal)
+            time.sleep(10)
+        return batch
+
+
+class Unsavable(Bars):
+    def state_dict(self):
+        return super().state_dict() | {"where": Path()}
 
 
 class Jittered(Bars):

@@ -16,6 +16,7 @@ from cli_toys import FIXTURES, failure, mlcb, summary
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from mlcb_torch.cli._folder import RunFolder
+from mlcb_torch.cli._signals import StopRequest
 
 SETTINGS = ("-cd", FIXTURES / "resume_conf", "stream=bars", "pool=moody", "batch_size=8")
 RUN = (*SETTINGS, "scheduler=paper", "rounds=20")
@@ -112,6 +113,29 @@ def test_a_signal_stops_at_the_end_of_the_round(straight, capsys, number):
     assert "resume=run" in capsys.readouterr().out
     mlcb(*RUN, "resume=auto", "hydra.run.dir=run")
     assert_same_run("run", straight)
+
+
+@posix_only
+def test_a_signal_ends_the_wait_for_a_stalled_stream():
+    stalling = (*RUN, "stream._target_=cli_toys.Stalling")
+    with pytest.raises(SystemExit):
+        mlcb(*stalling, "stream.signal=15", "stream.at=4", "hydra.run.dir=run")
+    assert checkpoint("run")["selector"]["rounds"] == checkpoint("run")["stream"]["batches"] == 3
+
+
+@posix_only
+def test_a_second_signal_exits_at_once_unless_it_is_an_echo():
+    with StopRequest() as stop, mock.patch("time.monotonic", side_effect=[0, 0.1, 2]):
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+        assert stop.signal == signal.SIGINT
+        with pytest.raises(SystemExit, match="143"):
+            signal.raise_signal(signal.SIGTERM)
+
+
+def test_state_that_could_not_be_loaded_is_refused_before_the_first_round(capsys):
+    said = failure(capsys, *RUN, "stream._target_=cli_toys.Unsavable", "hydra.run.dir=run")
+    assert "could not be resumed, as its state holds pathlib" in said
 
 
 def test_an_unreadable_batch_loses_no_round(straight, capsys):
