@@ -2,6 +2,7 @@
 
 from mlcb_torch.bounds.base import Bound, Feedback, Interval
 from mlcb_torch.bounds.bernstein import EmpiricalBernstein
+from mlcb_torch.bounds.learning_curve import LearningCurve
 from mlcb_torch.bounds.paper import Definition1, SelfNormalized, TighterG
 from mlcb_torch.bounds.recent import RecentMean
 from mlcb_torch.bounds.unbounded import HeavyTailed, SubGaussian
@@ -13,6 +14,7 @@ __all__ = [
     "Feedback",
     "HeavyTailed",
     "Interval",
+    "LearningCurve",
     "RecentMean",
     "SelfNormalized",
     "SubGaussian",

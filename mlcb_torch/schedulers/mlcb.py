@@ -1,8 +1,9 @@
 """M-LCB: train the experts that could turn out best, serve the one that is surely good."""
 
+from collections.abc import Mapping
 from typing import Literal
 
-from mlcb_torch.bounds import Bound, Definition1, EmpiricalBernstein
+from mlcb_torch.bounds import Bound, Definition1, EmpiricalBernstein, Feedback, LearningCurve
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.protocol import Plan
 
@@ -10,9 +11,13 @@ from mlcb_torch.schedulers.protocol import Plan
 class MLCB(BaseScheduler):
     """Trains the M experts with the lowest LCB; the lowest UCB advises.
 
+    The default bound, `LearningCurve`, gives up the guarantee for a lower served loss.
+    `MLCB.guaranteed()` and `MLCB.paper()` keep it.
+
     Args:
-        delta: The probability δ that any bound of any expert ever fails.
-        bound: How scores become bounds.
+        delta: The probability δ that any bound of any expert ever fails. The default bound widens
+            as δ shrinks, but does not keep that promise.
+        bound: How scores become bounds. `LearningCurve()` unless given.
         advise_from: Whether the advisor comes from the whole `"pool"` or, as in the paper, from
             the experts in `"training"`.
     """
@@ -26,7 +31,7 @@ class MLCB(BaseScheduler):
     ) -> None:
         if advise_from not in ("pool", "training"):
             raise ValueError(f"advise_from must be 'pool' or 'training', got {advise_from!r}.")
-        super().__init__(bound=bound, delta=delta)
+        super().__init__(bound=LearningCurve() if bound is None else bound, delta=delta)
         self._advise_from = advise_from
 
     @classmethod
@@ -38,6 +43,31 @@ class MLCB(BaseScheduler):
     def guaranteed(cls, delta: float = 0.05) -> "MLCB":
         """Empirical-Bernstein bounds over examples: the tightest form that keeps the guarantee."""
         return MLCB(delta=delta, bound=EmpiricalBernstein())
+
+    def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
+        ledger, candidates = self._ledger, self._candidates
+        if isinstance(bound := ledger.bound, LearningCurve) and len(candidates):
+            # Its LCB sinks while an expert waits. Looking at one more expert a round keeps them
+            # all current at a flat cost, and spreads their returns over time.
+            waiting = candidates.item(self._rounds % len(candidates))
+            turns, slots = (self._rounds_covered() + 1) / len(candidates), self._slots
+            spare = turns * bound.spare_slots(ledger.records[self._plan.advisor], slots)
+            for index in (waiting, *feedback):
+                record = ledger.records[index]
+                record["fair"], record["spare"] = turns * slots, spare
+            if waiting not in feedback:
+                ledger.refresh(waiting)
+        super().observe(feedback, served)
+
+    def _rounds_covered(self) -> int:
+        """The rounds that the experts' records cover."""
+        return self._rounds
+
+    def _admitted(self, count: int) -> None:
+        if isinstance(self._ledger.bound, LearningCurve):
+            turns = self._rounds_covered() / len(self._candidates)
+            for record in self._ledger.records[-count:]:
+                record["missed"] = turns * self._slots
 
     def _choose(self) -> Plan:
         ucb = self._ledger.ucb

@@ -1,0 +1,156 @@
+"""The default rule: known answers, and the pools that it must get right."""
+
+import math
+
+import numpy as np
+import pytest
+
+from mlcb_torch import MLCB
+from mlcb_torch.bounds import Feedback, LearningCurve
+
+ONE_ERROR = math.exp(-6)
+
+
+def record_of(bound, feedbacks):
+    record = bound.new_record()
+    for feedback in feedbacks:
+        bound.update(record, feedback, ONE_ERROR)
+    return record
+
+
+class Race:
+    """Experts whose 0-1 error after n updates is `curve(n)`, with all scores times `unit`."""
+
+    def __init__(self, curves, budget, rows=32, seed=0, unit=1.0, **options):
+        self.curves, self.rows, self.unit = list(curves), rows, unit
+        self.updates, self.advisors = [0] * len(curves), []
+        self.rng = np.random.default_rng(seed)
+        self.scheduler = MLCB(**options)
+        self.scheduler.start(len(curves), budget)
+
+    def run(self, rounds, regrets=None):
+        for _ in range(rounds):
+            train, advisor = self.scheduler.plan()
+            self.advisors.append(advisor)
+            feedback = {}
+            for i in train:
+                mean = self.rng.binomial(self.rows, self.curves[i](self.updates[i])) / self.rows
+                self.updates[i] += 1
+                regret = None if regrets is None else regrets[i](self.updates[i])
+                variance = mean * (1 - mean) * self.unit**2
+                feedback[i] = Feedback(self.rows, mean * self.unit, variance, regret)
+            self.scheduler.observe(feedback, 0.0)
+        return self
+
+    def add(self, curve):
+        self.curves.append(curve)
+        self.updates.append(0)
+        self.scheduler.add()
+
+
+def learner(floor, pace):
+    return lambda n: floor + (0.6 - floor) / (1 + n / pace)
+
+
+def test_the_interval_by_hand():
+    # The recent mean is (0.5 + 2·0.2)/3 = 0.3 and the lifetime's is 0.35. The recent mean's noise
+    # is (1/9 + 4/9)/5 = 1/9, and the scores are 0 or 1.
+    bound = LearningCurve()
+    record = record_of(bound, [Feedback(5, 0.5, 0.25), Feedback(5, 0.2, 0.16)])
+    record.update(fair=16, spare=8)
+    radius = math.sqrt((0.21 + 4 / 9) / 9)
+    doubt = radius / 0.3 + 0.4 * 16 / 2**1.5
+    lcb = 0.3 * math.exp(-doubt - (0.35 / 0.3 - 1) * (3 + 10 / math.sqrt(2))) / 2
+    assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, 0.3 + radius))
+    assert bound.interval(record, 2, 0.5, ONE_ERROR).lcb == pytest.approx(
+        0.3 * math.exp(-doubt) - 0.25
+    )
+    assert bound.interval(record, 2, None, ONE_ERROR**4).ucb == pytest.approx(0.3 + 2 * radius)
+
+
+def test_a_batch_counts_by_its_examples():
+    record = record_of(LearningCurve(), [Feedback(98, 0.0), Feedback(1, 1.0)])
+    assert LearningCurve().interval(record, 2, None, 0.05).mean == pytest.approx(0.02)
+
+
+def test_the_mean_leaves_a_plateau_behind():
+    scores = [Feedback(64, 0.5, 0.25)] * 600 + [Feedback(64, 0.05, 0.0475)] * 400
+    record = record_of(LearningCurve(), scores)
+    assert LearningCurve().interval(record, 1000, None, 0.05).mean < 0.07
+
+
+@pytest.mark.parametrize("rows", [1, 128])
+def test_the_lowest_lcbs_train_and_the_lowest_ucb_advises(rows):
+    race = Race([learner(0.05 * i, 5) for i in range(6)], 2, rows).run(3)
+    for _ in range(200):
+        lcbs, means, ucbs = np.array([race.scheduler.interval(i) for i in range(6)]).T
+        assert (lcbs <= means).all()
+        assert (means <= ucbs).all()
+        assert race.scheduler.plan() == (
+            tuple(sorted(lcbs.argsort(kind="stable")[:2])),
+            ucbs.argmin(),
+        )
+        race.run(1)
+
+
+def test_the_scores_unit_does_not_matter():
+    curves = [learner(0.1, 20), learner(0.2, 2), learner(0.3, 5)]
+    large, small = (Race(curves, 1, unit=unit).run(400) for unit in (1.0, 2.0**-14))
+    assert (large.updates, large.advisors) == (small.updates, small.advisors)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("budget", [1, 2])
+def test_a_slow_starter_wins(budget, seed):
+    race = Race([learner(0.2, 2)] * 4 + [learner(0.03, 40)], budget, seed=seed).run(1500)
+    assert set(race.advisors[-300:]) == {4}
+
+
+def test_spare_slots_outlast_a_plateau_and_patience_outlasts_a_longer_one():
+    def winner(plateau, **options):
+        curves = [learner(0.15, 2)] * 3 + [lambda n: 0.5 if n < plateau else 0.02]
+        return Race(curves, 2, **options).run(2000).advisors[-1]
+
+    assert winner(150) == 3
+    assert winner(400) != 3
+    assert winner(400, bound=LearningCurve(patience=3)) == 3
+
+
+def test_hopeless_experts_get_little_until_the_leader_has_stalled():
+    def leaders_share(curve):
+        return Race([lambda n: 0.9] * 15 + [curve], 1).run(3000).updates[-1] / 3000
+
+    assert leaders_share(lambda n: 0.6 / (1 + n) ** 0.3) > 0.85
+    assert 0.4 < leaders_share(lambda n: 0.1) < 0.75
+
+
+def test_lucky_guesses_are_soon_found_out():
+    race = Race([learner(0.1, 2)] + [lambda n: 0.5] * 30, 2, rows=1).run(2000)
+    assert race.advisors[-1000:].count(0) > 980
+
+
+def test_a_leader_that_diverges_is_dropped():
+    race = Race([lambda n: 0.1 if n < 500 else 0.9, lambda n: 0.15], 2).run(600)
+    assert race.advisors[499] == 0
+    assert set(race.advisors[530:]) == {1}
+
+
+@pytest.mark.parametrize("budget", [1, 2])
+def test_a_latecomer_catches_up_with_mature_experts(budget):
+    race = Race([learner(0.15, 2)] * 4, budget).run(1000)
+    race.add(learner(0.05, 30))
+    assert race.run(1000).advisors[-1] == 4
+
+
+def test_a_stated_regret_bound_sets_the_patience():
+    def updates(scale):
+        regrets = [lambda n: scale * math.sqrt(n), lambda n: 0.0]
+        return Race([lambda n: 0.5, lambda n: 0.1], 1).run(1000, regrets).updates[0]
+
+    # 0.5 − 8/√n reaches 0.1 at n = 400.
+    assert updates(0) < 50 < 380 < updates(8) < 480
+
+
+def test_patience_must_be_a_number():
+    with pytest.raises(ValueError, match="patience"):
+        LearningCurve(patience=-1)
