@@ -92,3 +92,15 @@ def snapshot(state: Any) -> Any:
         items = [snapshot(item) for item in state]
         return tuple(items) if isinstance(state, tuple) else items
     return copy.deepcopy(state)
+
+
+def same(one: Any, other: Any) -> bool:
+    """Whether two nested states are equal to the bit."""
+    if isinstance(one, Tensor):
+        return isinstance(other, Tensor) and one.dtype == other.dtype and torch.equal(one, other)
+    if isinstance(one, dict):
+        keys_match = isinstance(other, dict) and one.keys() == other.keys()
+        return keys_match and all(same(one[key], other[key]) for key in one)
+    if isinstance(one, (tuple, list)):
+        return len(one) == len(other) and all(map(same, one, other))
+    return bool(one == other or (one != one and other != other))

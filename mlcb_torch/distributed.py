@@ -57,6 +57,10 @@ class DistributedSelector(Selector):
         """Admit an expert, given the function that builds it."""
         super().add(name, cast(Expert, expert))
 
+    def rank_of(self, name: str) -> int:
+        """The rank that holds this expert."""
+        return cast(_ShardedPool, self._pool).owners[self.row(name).name]
+
     def _new_pool(self, yardstick: Yardstick, fast: bool) -> Pool:
         return _ShardedPool(yardstick, fast, self._placement)
 
@@ -68,20 +72,20 @@ class _ShardedPool(Pool):
         super().__init__(yardstick, fast)
         self._rank, self._ranks = dist.get_rank(), dist.get_world_size()
         self._placement = placement
-        self._owners: dict[str, int] = {}
+        self.owners: dict[str, int] = {}
         self._builders: dict[str, Builder] = {}
 
     def add(self, name: str, expert: Expert) -> None:
         if not callable(expert):
             raise TypeError(f"{name!r} must be a function that builds the expert, got {expert!r}.")
-        owner = self._placement.get(name, _deal(len(self._owners), self._ranks))
+        owner = self._placement.get(name, _deal(len(self.owners), self._ranks))
         if owner == self._rank:
             super().add(name, expert())
-        self._owners[name], self._builders[name] = owner, expert
+        self.owners[name], self._builders[name] = owner, expert
 
     def remove(self, name: str) -> None:
         super().remove(name)
-        del self._owners[name], self._builders[name]
+        del self.owners[name], self._builders[name]
 
     def advise(self, name: str, x: Any) -> Any:
         advice = super().advise(name, x) if self._owns(name) else None
@@ -113,11 +117,11 @@ class _ShardedPool(Pool):
         return expert.export()
 
     def _owns(self, name: str) -> bool:
-        return self._owners[name] == self._rank
+        return self.owners[name] == self._rank
 
     def _from_owner(self, name: str, value: Any) -> Any:
         box = [value]
-        dist.broadcast_object_list(box, src=self._owners[name])
+        dist.broadcast_object_list(box, src=self.owners[name])
         return box[0]
 
     def _pooled(self, mine: Mapping[str, Any]) -> dict[str, Any]:

@@ -121,3 +121,11 @@ class Jittered(Bars):
         if (batch := super().next_batch(passes)) is None:
             return None
         return batch._replace(x=batch.x + 0.1 * torch.randn_like(batch.x) * np.random.rand())
+
+
+class FatalToRankOne(Jittered):
+    """Only rank 1 gets the signal, and only before torchrun's first restart."""
+
+    def __init__(self, data, signal, at, *, batch_size, seed):
+        chosen = os.getenv("RANK") == "1" and os.getenv("TORCHELASTIC_RESTART_COUNT") == "0"
+        super().__init__(data, signal, at if chosen else None, batch_size=batch_size, seed=seed)

@@ -43,15 +43,15 @@ def _quoted_if_needed(argument: str, sweep: bool) -> str:
         return argument
     if value.startswith("[") and value.endswith("]"):
         return f"{key}=[{_quoted_items(value[1:-1])}]"
-    return f"{key}={_quoted_items(value) if sweep else _quoted(value)}"
+    return f"{key}={_quoted_items(value) if sweep else quoted(value)}"
 
 
 def _quoted_items(items: str) -> str:
     stripped = (item.strip() for item in items.split(","))
-    return ",".join(item if _parses(f"key={item}") else _quoted(item) for item in stripped)
+    return ",".join(item if _parses(f"key={item}") else quoted(item) for item in stripped)
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 

@@ -1,17 +1,17 @@
 """From the configuration to a stream and a selector. Nothing here touches the run's folder."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from omegaconf import DictConfig, open_dict
 
-from mlcb_torch import Blend, Expert, Selector, scores
+from mlcb_torch import Blend, Selector, scores
 from mlcb_torch._checks import whole_number
 from mlcb_torch.cli._errors import blaming, suggestion
 from mlcb_torch.cli._experts import expert_builders, task_loss
 from mlcb_torch.cli._pools import recipes
+from mlcb_torch.cli._ranks import Ranks
 from mlcb_torch.cli._seeding import derived_seed, seed_all
 from mlcb_torch.cli._settings import Settings, plain
 from mlcb_torch.cli._specs import build, build_function
@@ -75,24 +75,18 @@ def identity(config: DictConfig) -> dict[str, Any]:
     }
 
 
-def assemble(config: DictConfig, settings: Settings, stream: Stream) -> Assembly:
+def assemble(config: DictConfig, settings: Settings, stream: Stream, ranks: Ranks) -> Assembly:
     info = stream.info
     with blaming("scheduler"):
         scheduler = build(plain(config, "scheduler"), seed=settings.seed, horizon=config.horizon)
     with blaming("score"):
         score = _score(settings.score, info, getattr(scheduler, "bounded", True))
     builders = expert_builders(plain(config, "pool"), settings, info)
-    selector = _new_selector(
+    selector = ranks.new_selector(
         builders, settings.budget, scheduler=scheduler, score=score, blend=_blend(settings, info)
     )
     seed_all(derived_seed(settings.seed, "/rounds"))
     return Assembly(stream, selector, score)
-
-
-def _new_selector(
-    builders: Mapping[str, Callable[[], Expert]], budget: int, **options: Any
-) -> Selector:
-    return Selector({name: builder() for name, builder in builders.items()}, budget, **options)
 
 
 def _score(spec: Any, info: StreamInfo, bounded: bool) -> scores.Score:

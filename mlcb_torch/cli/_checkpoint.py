@@ -1,9 +1,10 @@
 """The checkpoint file: written whole or not at all, and read without running anything in it."""
 
+import io
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -14,16 +15,15 @@ _PARTS = {"identity", "machine", "overrides", "selector", "stream", "tally", "tr
 _SHOWN_CHANGES = 5
 
 
-def write(path: Path, state: Mapping[str, Any]) -> None:
+def write(path: Path, state: Mapping[str, Any], remote: Iterable[tuple[str, Any]] = ()) -> None:
+    """The experts of other ranks are added to the same archive, each as soon as it arrives."""
     try:
         with replacing(path) as file:
-            torch.save({"format": FORMAT, **state}, file)
-            file.flush()
-            if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(file.name):
-                raise ValueError(
-                    f"The run could not be resumed, as its state holds {', '.join(unsafe)}. Have "
-                    "your state_dict() methods return tensors and plain Python values."
-                )
+            _save({"format": FORMAT, **state}, file)
+            for name, expert in remote:
+                _save(expert, content := io.BytesIO())
+                with zipfile.ZipFile(file, "a") as archive:
+                    archive.writestr(_entry(archive, name), content.getbuffer())
     except (OSError, RuntimeError) as error:  # Torch's writer wraps the disk's error in its own.
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
         raise OSError(f"Cannot write {path}: {cause}.") from error
@@ -53,6 +53,19 @@ def read(path: Path) -> dict[str, Any]:
     return state
 
 
+class SavedExperts(dict[str, Any]):
+    """The experts' states by name. Those that other ranks held are read when they are asked for."""
+
+    def __init__(self, path: Path, local: Mapping[str, Any]) -> None:
+        super().__init__(local)
+        self._path = path
+
+    def __missing__(self, name: str) -> Any:
+        with zipfile.ZipFile(self._path) as archive:
+            content = io.BytesIO(archive.read(_entry(archive, name)))
+        return torch.load(content, map_location="cpu", weights_only=True)
+
+
 def check_same_run(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> None:
     # Only the saved keys are compared, so that later versions may add to them.
     old = saved["identity"]
@@ -65,6 +78,22 @@ def check_same_run(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> Non
             "\n  ".join(["The settings have changed since the run was saved:", *changes])
             + f"\nResume it with those it had ({started}), or start a new run."
         )
+
+
+def _save(state: Any, file: BinaryIO) -> None:
+    torch.save(state, file)
+    file.seek(0)
+    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(file):
+        raise ValueError(
+            f"The run could not be resumed, as its state holds {', '.join(unsafe)}. Have "
+            "your state_dict() methods return tensors and plain Python values."
+        )
+
+
+def _entry(archive: zipfile.ZipFile, name: str) -> str:
+    """Torch reads an archive only if all of its entries are in one top folder."""
+    top = archive.namelist()[0].partition("/")[0]
+    return f"{top}/experts/{name.encode(errors='backslashreplace').hex()}.pt"
 
 
 def _changes(key: str, old: Any, new: Any) -> Iterator[str]:

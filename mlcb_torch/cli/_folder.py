@@ -27,7 +27,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes `path`'s place once all of it is on the disk."""
     draft = path.with_name(f".{path.name}.partial")
     try:
-        with draft.open("wb") as file:
+        with draft.open("w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -13,8 +13,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from mlcb_torch.cli import _torchrun
 from mlcb_torch.cli._errors import CommandError, explain
 from mlcb_torch.cli._folder import RunFolder, holds_run
+from mlcb_torch.cli._ranks import Ranks
 from mlcb_torch.cli._report import leaderboard
 from mlcb_torch.cli._settings import plain
 from mlcb_torch.cli._signals import StopRequest
@@ -29,8 +31,12 @@ def run_job(config: DictConfig) -> float | None:
     if hydra.runtime.cwd not in sys.path:  # Last, so that no file there hides a library.
         sys.path.append(hydra.runtime.cwd)
     try:
-        with RunFolder(path) as folder:
-            return _run_in(folder, config, hydra)
+        with _torchrun.joined(config.get("device")) as ranks:
+            if not ranks.leads:
+                _follow(config, ranks)
+                return None
+            with RunFolder(path) as folder:
+                return _run_in(folder, config, hydra, ranks)
     except Exception as error:
         message = explain(error)
         if hydra.mode == RunMode.MULTIRUN:  # Hydra reports the first failure only, at the end.
@@ -42,15 +48,16 @@ def run_job(config: DictConfig) -> float | None:
                 path.rmdir()  # If empty: Hydra makes it before anything has been checked.
 
 
-def _run_in(folder: RunFolder, config: DictConfig, hydra: Any) -> float | None:
+def _run_in(folder: RunFolder, config: DictConfig, hydra: Any, ranks: Ranks) -> float | None:
     checkpoint = folder.checkpoint_to_resume(_resume_path(config, folder.path, hydra))
     from mlcb_torch.cli._run import Run  # Loads TensorBoard, which `--help` need not wait for.
 
     overrides = [text for text in hydra.overrides.task if not text.startswith("resume=")]
-    run = Run(config, list(map(shlex.quote, overrides)), checkpoint)
+    run = Run(config, list(map(shlex.quote, overrides)), checkpoint, ranks)
     with StopRequest() as stop:
         configs = {"config": run.config, "overrides": overrides}
         folder.accept(configs | {"hydra": {"hydra": _as_plain(hydra)}}, checkpoint)
+        _torchrun.remember(ranks.from_lead(folder.path))
         log.info(run.introduction())
         summary = run.play(folder, _hparams(run.config, hydra), stop)
     shown = _relative(folder.path)
@@ -63,6 +70,16 @@ def _run_in(folder: RunFolder, config: DictConfig, hydra: Any) -> float | None:
     if stop.signal is not None:
         raise SystemExit(128 + stop.signal)
     return summary["served_loss"]
+
+
+def _follow(config: DictConfig, ranks: Ranks) -> None:
+    from mlcb_torch.cli._run import Run
+
+    log.setLevel(logging.ERROR)  # The lead says the same.
+    run = Run(config, [], None, ranks)
+    with StopRequest() as stop:
+        _torchrun.remember(ranks.from_lead(None))
+        run.follow(stop)
 
 
 def _resume_path(config: DictConfig, own: Path, hydra: Any) -> Path | None:

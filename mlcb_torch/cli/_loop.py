@@ -14,6 +14,7 @@ from mlcb_torch import Selector
 from mlcb_torch._tensors import leaves
 from mlcb_torch._text import printable
 from mlcb_torch.cli._errors import CommandError
+from mlcb_torch.cli._ranks import Ranks
 from mlcb_torch.cli._settings import Settings
 from mlcb_torch.cli._signals import StopRequest, WaitAbandoned
 from mlcb_torch.streams.protocol import Batch, Stream
@@ -42,12 +43,13 @@ class Loop:
         settings: Settings,
         tally: Tally,
         save: Callable[[Mapping[str, Any]], None],
+        ranks: Ranks,
     ) -> None:
         self._selector, self._stream, self._settings = selector, stream, settings
-        self._tally, self._save = tally, save
+        self._tally, self._save, self._ranks = tally, save, ranks
         info = stream.info
         self._rounds, self._passes = settings.limits(info)
-        self._may_stall = not info.endless and info.batches_per_pass is None
+        self._may_stall = not info.endless and info.batches_per_pass is None and ranks.count == 1
         self._position: Mapping[str, Any] | None = None
         """The stream's state before a read that has not returned."""
 
@@ -58,7 +60,7 @@ class Loop:
             total=self._settings.length(self._stream.info),
             initial=self._selector.rounds,
             unit=" rounds",
-            disable=not self._settings.progress,
+            disable=not (self._settings.progress and self._ranks.leads),
             dynamic_ncols=True,
             miniters=0,
         )
@@ -70,7 +72,17 @@ class Loop:
         selector, tally, every = self._selector, self._tally, self._settings.checkpoint_rounds
         interval, result = self._settings.checkpoint_seconds, None
         redraw_at, save_at = 0.0, time.monotonic() + interval
-        while selector.rounds != self._rounds and (batch := self._next_batch(stop)) is not None:
+        due = False
+        while selector.rounds != self._rounds:
+            stop_signal, save_now = self._ranks.highest(stop.signal or 0, due)
+            if stop_signal:
+                stop.signal = stop_signal
+                break
+            if save_now:
+                self._try_checkpoint()
+                save_at = time.monotonic() + interval
+            if (batch := self._next_batch(stop)) is None:
+                break
             try:
                 result = selector.update(batch.x, batch.y, score_on=batch.score_on)
             except ValueError as error:
@@ -78,9 +90,8 @@ class Loop:
             tally.examples += result.examples if batch.score_on is None else len(leaves(batch.y)[0])
             tally.scored += result.examples
             tally.score_sum += result.loss * result.examples
-            if (now := time.monotonic()) >= save_at or (every and result.round % every == 0):
-                self._try_checkpoint()
-                save_at = time.monotonic() + interval
+            now = time.monotonic()
+            due = now >= save_at or (every is not None and result.round % every == 0)
             if now >= redraw_at:
                 self._draw(bar, result.advisor)
                 redraw_at = now + redraw_seconds
@@ -91,16 +102,17 @@ class Loop:
         try:
             if self._may_stall:
                 self._position, stop.waiting = self._stream.state_dict(), True
-            if stop.signal is not None:
-                stop.waiting = False
-                return None
+                if stop.signal is not None:
+                    stop.waiting = False
+                    return None
             batch = self._stream.next_batch(self._passes)
             stop.waiting = False
         except WaitAbandoned:
             return None
         except Exception:
             stop.waiting = False
-            self._try_checkpoint()  # The rounds so far are sound.
+            if self._ranks.count == 1:  # Other ranks may have gone on to the next round.
+                self._try_checkpoint()  # The rounds so far are sound.
             raise
         self._position = None
         return batch

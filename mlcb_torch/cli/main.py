@@ -10,6 +10,7 @@ from pathlib import Path
 import hydra
 from omegaconf import OmegaConf
 
+from mlcb_torch.cli import _torchrun
 from mlcb_torch.cli._arguments import for_hydra
 from mlcb_torch.cli._errors import explain
 from mlcb_torch.cli._job import run_job
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     OmegaConf.register_new_resolver("mlcb.resumed_or", _resumed_or, replace=True)
     try:
         first, arguments = for_hydra(sys.argv[1:] if argv is None else argv)
-        with _as_process_arguments(arguments):
+        with _as_process_arguments(arguments + _torchrun.overrides(arguments)):
             hydra.main(str(first), "config", version_base="1.3")(run_job)()
     except KeyboardInterrupt:
         print("mlcb: interrupted.", file=sys.stderr)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mlcb_torch import Expert, Selector
-from mlcb_torch._tensors import leaves, map_leaves
+from mlcb_torch._tensors import leaves, map_leaves, same
 from mlcb_torch.experts._modules import call
 from mlcb_torch.scores import zero_one
 
@@ -150,18 +150,6 @@ class ExpertSuite(ABC):
             played.append(map_leaves(torch.clone, outputs))
             expert.learn(self.score(outputs, y))
         return played
-
-
-def same(one: Any, other: Any) -> bool:
-    """Whether two nested states are equal to the bit."""
-    if isinstance(one, Tensor):
-        return isinstance(other, Tensor) and one.dtype == other.dtype and torch.equal(one, other)
-    if isinstance(one, dict):
-        keys_match = isinstance(other, dict) and one.keys() == other.keys()
-        return keys_match and all(same(one[key], other[key]) for key in one)
-    if isinstance(one, (tuple, list)):
-        return len(one) == len(other) and all(map(same, one, other))
-    return bool(one == other or (one != one and other != other))
 
 
 def _size(state: Any) -> int:

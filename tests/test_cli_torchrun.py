@@ -1,0 +1,70 @@
+"""`torchrun -m mlcb_torch` on loopback gives the run of one process, however it is stopped."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from cli_toys import FIXTURES, failure, mlcb, summary
+
+RUN = (
+    f"--config-dir={FIXTURES / 'resume_conf'}",
+    "stream=bars",
+    "stream._target_=cli_toys.FatalToRankOne",
+    "pool=moody",
+    "batch_size=8",
+    "rounds=20",
+)
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def torchrun(*arguments, restarts=0):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
+    launcher += [f"--max-restarts={restarts}", "--log-dir=launcher"]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(Path(__file__).parent)}
+    command = [*launcher, "-m", "mlcb_torch", *RUN, *arguments]
+    return subprocess.run(command, env=env, capture_output=True, text=True, timeout=250)
+
+
+def assert_as_in_one_process(folder):
+    mlcb(*RUN, "hydra.run.dir=alone")
+    for name in ("summary.json", "best_model.pt"):
+        assert Path(folder, name).read_bytes() == Path("alone", name).read_bytes()
+
+
+def test_a_killed_rank_restarts_from_the_last_checkpoint():
+    kill = (f"stream.signal={signal.SIGKILL}", "stream.at=13")
+    job = torchrun(*kill, "checkpoint.rounds=5", restarts=1)
+    assert job.returncode == 0, job.stderr
+    assert "on 2 ranks, resuming after round 10" in job.stderr
+    assert job.stdout.count("Run folder:") == 1
+    (folder,) = Path("outputs").glob("*/*")
+    assert_as_in_one_process(folder)
+
+
+def test_a_run_moves_from_one_process_to_two_ranks_and_back():
+    mlcb(*RUN, "rounds=6", "horizon=20", "hydra.run.dir=run")
+    job = torchrun(f"stream.signal={signal.SIGTERM}", "stream.at=11", "resume=run")
+    assert "Stopped and saved" in job.stdout, job.stderr
+    assert summary("run")["rounds"] == 11
+    leads = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
+    assert list(leads) == ["dropout"]
+    mlcb(*RUN, "resume=run")
+    assert_as_in_one_process("run")
+
+
+def test_a_sweep_is_refused(capsys, monkeypatch):
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "any")
+    assert "torchrun spreads one run" in failure(capsys, "-m", "seed=0,1")
