@@ -115,8 +115,10 @@ class Run:
     def _check_same_as_lead(self) -> None:
         """Ranks that disagreed would wait for each other in different places, or train apart."""
         settings, stream = self._settings, self._parts.stream
-        own = {"settings": (self._origin["identity"], settings.limits(stream.info))}
-        own["data"] = (stream.info.batches_per_pass, stream.state_dict())
+        own = {
+            "settings": (self._origin["identity"], settings.limits(stream.info)),
+            "data": (stream.info.batches_per_pass, stream.state_dict()),
+        }
         for part, leads in self._ranks.from_lead(own).items():
             if not same(own[part], leads):
                 raise ValueError(

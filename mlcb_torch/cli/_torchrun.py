@@ -83,7 +83,7 @@ def _attempt_token(store: dist.Store, rank: int, count: int) -> str:
         token = store.get(f"mlcb/reply/{own}").decode()
         store.add(f"mlcb/arrived/{token}", 1)
         return token
-    deadline = time.monotonic() + store.timeout.total_seconds()
+    deadline = time.monotonic() + dist.constants.default_pg_timeout.total_seconds()
     while store.add(f"mlcb/arrived/{own}", 0) < count - 1:
         if time.monotonic() > deadline:
             raise TimeoutError(f"Not all of the {count} ranks have started. See their messages.")
