@@ -57,10 +57,10 @@ def test_the_interval_by_hand():
     # is (1/9 + 4/9)/5 = 1/9, and the scores are 0 or 1.
     bound = LearningCurve()
     record = record_of(bound, [Feedback(5, 0.5, 0.25), Feedback(5, 0.2, 0.16)])
-    record.update(fair=16, spare=8)
+    record.update(rounds=32, fair=16, spare=8)
     radius = math.sqrt((0.21 + 4 / 9) / 9)
     doubt = radius / 0.3 + 0.4 * 16 / 2**1.5
-    lcb = 0.3 * math.exp(-doubt - (0.35 / 0.3 - 1) * (3 + 10 / math.sqrt(2))) / 2
+    lcb = 0.3 * math.exp(-doubt - (0.35 / 0.3 - 1) * (1 + math.log(16))) / 2
     assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, 0.3 + radius))
     assert bound.interval(record, 2, 0.5, ONE_ERROR).lcb == pytest.approx(
         0.3 * math.exp(-doubt) - 0.25

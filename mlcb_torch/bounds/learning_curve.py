@@ -10,7 +10,6 @@ _LATEST_POWER = 8
 _SURE_ERRORS = 2.0
 _UNSEEN_SCORES = 2.0
 _ONE_ERROR_AT = 6.0
-_GAIN, _EARLY_GAIN = 3.0, 10.0
 _WAITING = 0.4
 _SPARE_SHARE, _MISSED_SHARE = 0.25, 0.5
 _STALLED_SLOTS, _STALLED_AT = 3.0, 0.05
@@ -41,9 +40,9 @@ class LearningCurve(Bound):
                 *("recent", "recent_square", "recent_weight", "recent_noise"),
                 *("latest", "latest_weight", "latest_noise"),
                 *("mean", "error", "progress"),
-                # `MLCB` keeps these: an equal split of all updates so far, of the spare ones, and
-                # of those before this expert joined.
-                *("fair", "spare", "missed"),
+                # `MLCB` keeps these: the rounds, and an equal split of all updates so far, of the
+                # spare ones, and of those before this expert joined.
+                *("rounds", "fair", "spare", "missed"),
             ),
             0.0,
         )
@@ -87,13 +86,15 @@ class LearningCurve(Bound):
     def interval(
         self, record: Record, updates: int, regret: float | None, delta: float
     ) -> Interval:
-        mean, root = record["mean"], math.sqrt(updates)
+        mean = record["mean"]
         radius = record["error"] * math.sqrt(-math.log(delta) / _ONE_ERROR_AT)
         doubt = radius / mean if mean > 0 else 0.0
-        doubt += self.patience * _WAITING * record["fair"] / (updates * root)
+        doubt += self.patience * _WAITING * record["fair"] / updates**1.5
         if regret is not None:
             return Interval(mean * math.exp(-doubt) - regret / updates, mean, mean + radius)
-        doubt += self.patience * record["progress"] * (_GAIN + _EARLY_GAIN / root)
+        # Its progress so far, carried on to the length of the run.
+        ahead = 1 + math.log(max(record["rounds"] / updates, 1.0))
+        doubt += self.patience * record["progress"] * ahead
         # A flat curve may be a plateau, so every expert is owed some updates whatever its loss.
         owed = self.patience * (_SPARE_SHARE * record["spare"] + _MISSED_SHARE * record["missed"])
         return Interval(mean * math.exp(-doubt) / (1 + (owed / updates) ** 4), mean, mean + radius)

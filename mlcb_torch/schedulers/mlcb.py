@@ -50,11 +50,12 @@ class MLCB(BaseScheduler):
             # Its LCB sinks while an expert waits. Looking at one more expert a round keeps them
             # all current at a flat cost, and spreads their returns over time.
             waiting = candidates.item(self._rounds % len(candidates))
-            turns, slots = (self._rounds_covered() + 1) / len(candidates), self._slots
+            rounds, slots = self._rounds_covered() + 1.0, self._slots
+            turns = rounds / len(candidates)
             spare = turns * bound.spare_slots(ledger.records[self._plan.advisor], slots)
             for index in (waiting, *feedback):
                 record = ledger.records[index]
-                record["fair"], record["spare"] = turns * slots, spare
+                record["rounds"], record["fair"], record["spare"] = rounds, turns * slots, spare
             if waiting not in feedback:
                 ledger.refresh(waiting)
         super().observe(feedback, served)
