@@ -71,7 +71,8 @@ def test_halving_spends_its_share_on_doubling_rungs():
 
 def test_halving_replaces_a_failure_and_gives_a_newcomer_its_chance():
     losses = [0.4, 0.3, 0.2, 0.1]
-    assert play(scheduler := SuccessiveHalving(horizon=100), losses, 100, 2)[-1].train == (2, 3)
+    scheduler = SuccessiveHalving(horizon=100)
+    assert play(scheduler, losses, 100, 2)[-1].train == (2, 3)
     scheduler.retire(3)
     assert scheduler.plan().train == (1, 2)
     scheduler.add()

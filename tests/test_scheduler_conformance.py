@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mlcb_torch import schedulers
-from mlcb_torch.bounds import Interval
+from mlcb_torch.bounds import EmpiricalBernstein, Interval
 from mlcb_torch.schedulers import MLCB, LimitedAdvice, Plan, RoundRobin
 from mlcb_torch.testing import SchedulerSuite
 
@@ -18,6 +18,8 @@ VARIANTS = {
     "paper": MLCB.paper,
     "guaranteed": MLCB.guaranteed,
     "short halving": lambda: schedulers.SuccessiveHalving(horizon=50, reduction=3),
+    "short drift": lambda: schedulers.Drift(memory=2),
+    "jumpy drift": lambda: schedulers.Drift(memory=17, threshold=1, bound=EmpiricalBernstein()),
     "all random": lambda: schedulers.EpsilonGreedy(epsilon=1, warmup=1),
     "steep corral": lambda: schedulers.Corral(horizon=1, rate=1e3, smoothing=False),
     "steep exp3p": lambda: schedulers.Exp3P(rate=1e4, exploration=1e-6, advise_from="pool"),

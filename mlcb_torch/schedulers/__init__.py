@@ -3,6 +3,7 @@
 from mlcb_torch.schedulers._adversarial import HInf, LimitedAdvice
 from mlcb_torch.schedulers._balancing import D3RB, ED2RB, DynamicBalancing
 from mlcb_torch.schedulers._combucb import CombUCB1
+from mlcb_torch.schedulers._drift import Drift
 from mlcb_torch.schedulers._everyday import EpsilonGreedy, RoundRobin
 from mlcb_torch.schedulers._halving import SuccessiveHalving
 from mlcb_torch.schedulers._masters import Corral, Exp3P
@@ -15,6 +16,7 @@ __all__ = [
     "MLCB",
     "CombUCB1",
     "Corral",
+    "Drift",
     "DynamicBalancing",
     "EpsilonGreedy",
     "Exp3P",

@@ -1,0 +1,1 @@
+"""Drift mode against the default and against River, on live models."""
