@@ -58,7 +58,7 @@ def draw(study: Study, results: Results) -> Figure:
         for rule, colour in _study.colours(RULES).items():
             regret = results[pool, rule]["top_regret"]
             _study.draw_band(panel, kept_rounds(study.rounds), regret, rule, colour)
-        panel.set(title=pool, xlabel="round")
+        panel.set(title=pool, xlabel="round", yscale="log")
         panel.locator_params("x", nbins=4)
     axes[0, 0].set_ylabel("top-M regret")
     _study.add_legend(figure, axes[0, 0], 3)
