@@ -21,7 +21,7 @@ class Blend:
     Outputs must be tensors of one shape; logits are mixed as logits. No guarantee covers this.
     """
 
-    def __init__(self, size: int = 4, *, loss: Loss | None = None, lr: float = 0.5) -> None:
+    def __init__(self, size: int = 3, *, loss: Loss | None = None, lr: float = 1.5) -> None:
         self.size = whole_number("size", size)
         self._loss = cross_entropy if loss is None else loss
         self._lr = number("lr", lr)

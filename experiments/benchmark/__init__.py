@@ -1,0 +1,1 @@
+"""Compares schedulers at the same training budget: `python -m experiments.benchmark`."""

@@ -1,0 +1,107 @@
+"""Trains each expert alone, once, and keeps what a scheduler could ever learn about it."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from experiments.benchmark.data import Data
+from experiments.benchmark.tasks import Task, seed_of
+from mlcb_torch import MLCB, AllExpertsFailedError, Expert, Selector
+from mlcb_torch.bounds import Feedback
+
+_CHECKPOINTS = 32
+_EARLY_ROWS = 2000
+"""Advice is measured on this many held-out rows in a run's first tenth, and later on all."""
+
+
+@dataclass(frozen=True)
+class Curves:
+    """One task and seed. Rows are experts."""
+
+    batch_size: int
+    mean: np.ndarray
+    """[K, T]: the mean score of update n + 1's training pass. NaN once the expert has failed."""
+    variance: np.ndarray
+    advice: np.ndarray
+    """[K, T + 1]: the held-out loss of the averaged weights after n updates."""
+    seconds: np.ndarray
+    """[K]: CPU time per update."""
+
+    @property
+    def hindsight(self) -> float:
+        """The lowest loss that any one expert serves over the run, trained at every round."""
+        return float(self.advice[:, :-1].mean(axis=1).min())
+
+    @property
+    def best_final(self) -> float:
+        return float(self.advice[:, -1].min())
+
+    def save(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial.npz")
+        np.savez_compressed(partial, **vars(self))
+        partial.replace(path)
+
+    @classmethod
+    def load(cls, path: Path) -> "Curves":
+        with np.load(path) as saved:
+            return cls(**{**saved, "batch_size": int(saved["batch_size"])})
+
+
+class _Listener(MLCB):
+    def __init__(self) -> None:
+        super().__init__()
+        self.heard: list[Feedback] = []
+
+    def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
+        self.heard.append(feedback[0])
+
+
+def record(task: Task, rows: Data, seed: int) -> Curves:
+    columns = zip(*(_train_alone(task, rows, name, seed) for name in task.pool), strict=True)
+    return Curves(task.batch_size, *map(np.array, columns))
+
+
+def holdout_loss(task: Task, expert: Expert, x: torch.Tensor, y: torch.Tensor) -> float:
+    outputs = torch.cat([expert.advise(part) for part in x.split(250)])
+    return float(task.score(outputs, y).mean()) if outputs.isfinite().all() else 1.0
+
+
+def _train_alone(
+    task: Task, rows: Data, name: str, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    expert, listener = task.expert(name, rows, seed), _Listener()
+    selector = Selector({name: expert}, 1, scheduler=listener, score=task.score)
+    checkpoints = {0, *np.geomspace(1, task.rounds, _CHECKPOINTS).round().astype(int).tolist()}
+    rng = torch.Generator().manual_seed(seed)
+
+    def measure(updates: int) -> float:
+        chosen = torch.randperm(len(rows.holdout_y), generator=rng)
+        chosen = chosen[:_EARLY_ROWS] if updates < task.rounds / 10 else chosen
+        return holdout_loss(task, expert, rows.holdout_x[chosen], rows.holdout_y[chosen])
+
+    advice, seconds = {0: measure(0)}, 0.0
+    # Nothing is served here, and a stand-in saves the forward pass.
+    unused = expert.advise(rows.x[: task.batch_size])
+    # Its own order: in a live run, two experts rarely meet one batch at their n-th updates.
+    for updates, (x, y) in enumerate(task.batches(rows, seed_of(seed, name)), 1):
+        start = time.process_time()
+        try:
+            selector.update(x, y, served=unused)
+        except (AllExpertsFailedError, ValueError):
+            advice[updates] = 1.0
+            break
+        seconds += time.process_time() - start
+        if updates in checkpoints:
+            advice[updates] = measure(updates)
+
+    mean, variance = np.full((2, task.rounds), np.nan)
+    for index, feedback in enumerate(listener.heard):
+        mean[index], variance[index] = feedback.mean, feedback.variance
+    at = np.log1p(np.arange(task.rounds + 1))
+    curve = np.interp(at, np.log1p(list(advice)), list(advice.values()))
+    return mean, variance, curve, seconds / max(1, len(listener.heard))

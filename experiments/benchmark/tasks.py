@@ -1,0 +1,112 @@
+"""Each task is data, a pool, a batch size and a score. The halves were fixed before any tuning."""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from experiments.benchmark import data
+from experiments.benchmark.data import Data
+from mlcb_torch import TorchExpert, losses, models, scores
+
+
+class Recipe(NamedTuple):
+    network: Callable[..., nn.Module]
+    optimizer: Callable[..., torch.optim.Optimizer]
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    load: Callable[..., Data]
+    pool: Mapping[str, Recipe]
+    batch_size: int
+    rounds: int
+    held_out: bool
+    score: scores.Score = scores.zero_one
+
+    def expert(self, name: str, rows: Data, seed: int) -> TorchExpert:
+        torch.manual_seed(seed_of(seed, name))
+        network, optimizer = self.pool[name]
+        model = network(rows.x.shape[1:], rows.outputs)
+        return TorchExpert(model, optimizer(model.parameters()), loss=training_loss(rows))
+
+    def batches(self, rows: Data, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """One shuffled pass, or draws with replacement where the data is too short for that."""
+        rng, wanted = torch.Generator().manual_seed(seed), self.rounds * self.batch_size
+        if wanted <= len(rows.y):
+            order = torch.randperm(len(rows.y), generator=rng)[:wanted]
+        else:
+            order = torch.randint(len(rows.y), (wanted,), generator=rng)
+        return ((rows.x[batch], rows.y[batch]) for batch in order.split(self.batch_size))
+
+
+def training_loss(rows: Data) -> losses.Loss:
+    return losses.squared if rows.y.is_floating_point() else losses.cross_entropy
+
+
+def seed_of(seed: int, name: str) -> int:
+    return zlib.crc32(f"{seed} {name}".encode())
+
+
+def _grid(
+    networks: Mapping[str, Callable[..., nn.Module]],
+    adam: Sequence[float] = (),
+    sgd: Sequence[float] = (),
+) -> dict[str, Recipe]:
+    optimizers: dict[str, Any] = {f"adam{lr:g}": partial(torch.optim.Adam, lr=lr) for lr in adam}
+    optimizers |= {f"sgd{lr:g}": partial(torch.optim.SGD, lr=lr, momentum=0.9) for lr in sgd}
+    return {
+        f"{shape}-{setting}": Recipe(network, optimizer)
+        for shape, network in networks.items()
+        for setting, optimizer in optimizers.items()
+    }
+
+
+def _mlps(*shapes: Sequence[int], **options: Any) -> dict[str, Callable[..., nn.Module]]:
+    return {
+        "mlp" + "x".join(map(str, hidden)) if hidden else "linear": partial(
+            models.mlp, hidden=hidden, **options
+        )
+        for hidden in shapes
+    }
+
+
+_VISION = _grid(_mlps([], [32], [256]) | {"cnn": models.cnn}, adam=[3e-5, 3e-4, 3e-3, 1e-1])
+_TABULAR = _grid(_mlps([], [16], [64], [64, 64]), adam=[3e-4, 3e-3, 3e-2])
+_SMALL = _grid(_mlps([], [8], [64], [32, 32]), adam=[1e-3, 1e-2])
+_DEEP = _grid(_mlps([], [8], [64], [48, 48, 48]), adam=[5e-4, 3e-3, 5e-2])
+_HARES = _grid(_mlps([], [4], [8]), adam=[1e-2, 5e-2])
+_TORTOISES = _grid(_mlps([48, 48, 48], [96, 96]), adam=[7e-4])
+_MIXED = _grid(_mlps([], [64], [128, 64], [32, 32, 32]), adam=[1e-3, 1e-2], sgd=[3e-3, 5e-2])
+_TIES = _grid(_mlps([32], [40], [48], [64]), adam=[2e-3, 3e-3, 4e-3])
+_THIRTY_TWO = _grid(
+    _mlps([], [8], [64], [32, 32]), [1e-4, 1e-3, 5e-3, 3e-2, 0.2], [1e-3, 2e-2, 0.3]
+)
+_SIXTY_FOUR = _grid(
+    _mlps([], [4], [8], [16], [32], [96], [16, 16], [48, 48]),
+    adam=[1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3],
+)
+_SQUARED = scores.SquaredError(scale=4)
+
+_ALL = [
+    Task("fashion", data.fashion, _VISION, 32, 1875, False),
+    Task("parity", data.parity, _DEEP, 64, 2500, False),
+    Task("segments", data.segments, _TABULAR, 16, 2000, False),
+    Task("friedman", data.friedman, _TABULAR, 128, 1500, False, _SQUARED),
+    Task("doctor_visits", data.doctor_visits, _SMALL, 8, 2000, False, _SQUARED),
+    Task("affairs", data.affairs, _SMALL, 1, 4800, False),
+    Task("teacher32", partial(data.teacher, 12, 24, 5, 0.15), _THIRTY_TWO, 4, 2000, False),
+    Task("small_fashion", data.small_fashion, _MIXED, 48, 1250, True),
+    Task("rings", data.rings, _HARES | _TORTOISES, 64, 3000, True),
+    Task("shuttle", data.shuttle, _TABULAR, 32, 1250, True),
+    Task("near_ties", partial(data.teacher, 10, 8, 3, 0.4), _TIES, 128, 1500, True),
+    Task("approval", data.approval, _SMALL, 1, 800, True, scores.AbsoluteError(scale=4)),
+    Task("bananas", data.bananas, _SMALL, 2, 2000, True),
+    Task("teacher64", partial(data.teacher, 20, 16, 4, 0.2), _SIXTY_FOUR, 32, 2000, True),
+]
+TASKS = {task.name: task for task in _ALL}
