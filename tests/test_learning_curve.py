@@ -59,7 +59,7 @@ def test_the_interval_by_hand():
     record = record_of(bound, [Feedback(5, 0.5, 0.25), Feedback(5, 0.2, 0.16)])
     record.update(rounds=32, fair=16, spare=8)
     radius = math.sqrt((0.21 + 4 / 9) / 9)
-    doubt = radius / 0.3 + 0.4 * 16 / 2**1.5
+    doubt = radius / 0.3 + 16 / 2**2
     lcb = 0.3 * math.exp(-doubt - (0.35 / 0.3 - 1) * (1 + math.log(16))) / 2
     assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, 0.3 + radius))
     assert bound.interval(record, 2, 0.5, ONE_ERROR).lcb == pytest.approx(
@@ -80,17 +80,22 @@ def test_the_mean_leaves_a_plateau_behind():
 
 
 @pytest.mark.parametrize("rows", [1, 128])
-def test_the_lowest_lcbs_train_and_the_lowest_ucb_advises(rows):
-    race = Race([learner(0.05 * i, 5) for i in range(6)], 2, rows).run(3)
+@pytest.mark.parametrize(("budget", "kept"), [(1, 0), (2, 1), (3, 1), (4, 2)])
+def test_the_leaders_keep_half_of_the_slots_and_the_lowest_lcbs_get_the_rest(rows, budget, kept):
+    race = Race([learner(0.05 * i, 5) for i in range(12)], budget, rows).run(12 // budget)
+    assert race.updates == [1] * 12
     for _ in range(200):
-        lcbs, means, ucbs = np.array([race.scheduler.interval(i) for i in range(6)]).T
+        lcbs, means, ucbs = np.array([race.scheduler.interval(i) for i in range(12)]).T
         assert (lcbs <= means).all()
         assert (means <= ucbs).all()
-        assert race.scheduler.plan() == (
-            tuple(sorted(lcbs.argsort(kind="stable")[:2])),
-            ucbs.argmin(),
-        )
+        wanted = dict.fromkeys([*ucbs.argsort(kind="stable")[:kept], *lcbs.argsort(kind="stable")])
+        assert race.scheduler.plan() == (tuple(sorted(list(wanted)[:budget])), ucbs.argmin())
         race.run(1)
+
+
+def test_one_of_many_near_ties_is_trained_throughout():
+    race = Race([lambda n: 0.2 + 0.3 / (1 + n) ** 0.3] * 12, 2, rows=128).run(1500)
+    assert race.updates[race.advisors[-1]] > 1300
 
 
 def test_the_scores_unit_does_not_matter():

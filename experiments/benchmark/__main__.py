@@ -21,7 +21,7 @@ from experiments.benchmark.report import BUDGETS
 from experiments.benchmark.tasks import TASKS, Task
 
 TUNED = Path(__file__).with_name("tuned.json")
-TUNING_SEEDS = 2
+TUNING_SEEDS = 3
 LIVE_TASKS = ("fashion", "small_fashion")
 
 
@@ -36,15 +36,14 @@ class Benchmark:
             record(task, self.rows(task.name), seed).save(path)
         return Curves.load(path)
 
-    def tune_rivals(self) -> None:
+    def tune_rival(self, name: str) -> None:
         tuning = [task for task in TASKS.values() if not task.held_out]
         runs = [self.curves(task, seed) for task in tuning for seed in range(TUNING_SEEDS)]
-        tuned: dict[str, dict[str, Settings]] = {}
-        for name, contender in tqdm(CONTENDERS.items(), "Tuning"):
-            settings: Settings = {}
-            for budget in BUDGETS if contender.axes else ():
-                settings = tune(contender, runs, budget, start=settings)
-                tuned.setdefault(name, {})[str(budget)] = settings
+        by_budget: dict[str, Settings] = {}
+        settings: Settings = {}
+        for budget in BUDGETS:
+            settings = by_budget[str(budget)] = tune(CONTENDERS[name], runs, budget, settings)
+        tuned = json.loads(TUNED.read_text("utf-8")) | {name: by_budget}
         TUNED.write_text(json.dumps(tuned, indent=1, ensure_ascii=False) + "\n", "utf-8")
 
     def replays(self, task: Task, seed: int) -> list[dict[str, Any]]:
@@ -74,7 +73,7 @@ class Benchmark:
 
 def _load(fashion_root: Path, name: str) -> data.Data:
     load = TASKS[name].load
-    return load(fashion_root) if load in (data.fashion, data.small_fashion) else load()
+    return load(fashion_root) if load in data.FROM_FASHION else load()
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -96,7 +95,8 @@ def main(argv: list[str] | None = None) -> None:
     replayed, live = [], []
     try:
         if options.tune:
-            benchmark.tune_rivals()
+            for name in tqdm([name for name, rival in CONTENDERS.items() if rival.axes], "Tuning"):
+                benchmark.tune_rival(name)
         for task, seed in tqdm(runs, "Recording and replaying"):
             replayed += benchmark.results(benchmark.replays, task, seed, options.resume)
         if not options.no_live:

@@ -39,8 +39,8 @@ def _rival(make: Callable[..., Scheduler], **axes: Sequence[Any]) -> Contender:
 
 
 _WARMUP = [1, 2, 5, 10, 20, 40, 80]
-_EPSILON = [0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0]
-_DECAY = [0, 3e-4, 1e-3, 3e-3, 1e-2]
+_EPSILON = [0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0]
+_DECAY = [0, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2]
 _FADING = [0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7]
 _BALANCING = {"scale": _around(0.01), "min_coefficient": _around(0.03)}
 _MASTER: dict[str, Any] = {"smoothing": [True, False], "regret_scale": _around(0.1)}
@@ -61,7 +61,7 @@ CONTENDERS = {
     ),
     "Successive halving": _rival(
         schedulers.SuccessiveHalving,
-        search_share=[0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.8],
+        search_share=[0.008, 0.015, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.8],
         reduction=[1.25, 1.5, 2, 3, 4],
     ),
     "ED²RB": _rival(schedulers.ED2RB, **_BALANCING),
@@ -93,7 +93,7 @@ CONTENDERS = {
 
 
 def tune(contender: Contender, runs: Sequence[Curves], budget: int, start: Settings) -> Settings:
-    """Walk along one axis at a time until no neighbouring setting serves a lower mean ratio."""
+    """Walk along one axis at a time until no setting within two steps serves a lower mean ratio."""
 
     @cache
     def cost(place: tuple[int, ...]) -> float:
@@ -112,7 +112,7 @@ def tune(contender: Contender, runs: Sequence[Curves], budget: int, start: Setti
     while place != settled:
         settled = place
         for which, (_, axis) in enumerate(axes):
-            for step in (-1, 1):
+            for step in (-1, 1, -2, 2):  # A double step crosses a flat or a bump.
                 while 0 <= place[which] + step < len(axis):
                     moved = (*place[:which], place[which] + step, *place[which + 1 :])
                     if cost(moved) >= cost(place):

@@ -1,4 +1,4 @@
-"""The benchmark's data: real sets that need no download, and generated ones."""
+"""The benchmark's real data, none of which needs a download."""
 
 from functools import cache
 from pathlib import Path
@@ -11,7 +11,6 @@ from torch.nn import functional
 from mlcb_torch.streams.idx import load_split
 
 FASHION_ROOT = Path("/usr/share/datasets/fashion-mnist")
-_GENERATED_ROWS, _GENERATED_HOLDOUT = 200_000, 4000
 
 
 class Data(NamedTuple):
@@ -39,23 +38,74 @@ def small_fashion(root: Path = FASHION_ROOT) -> Data:
     return Data(x, y, test_x, test_y)
 
 
+def tops(root: Path = FASHION_ROOT) -> Data:
+    """T-shirts, pullovers, coats and shirts, the classes that are most often confused."""
+    x, y, test_x, test_y = _classes(small_fashion(root), [0, 2, 4, 6])
+    return Data(x.view(-1, 1, 14, 14), y, test_x.view(-1, 1, 14, 14), test_y)
+
+
+def footwear(root: Path = FASHION_ROOT) -> Data:
+    return _classes(small_fashion(root), [5, 7, 9])
+
+
+def upper_half(root: Path = FASHION_ROOT) -> Data:
+    x, y, test_x, test_y = small_fashion(root)
+    return Data(x[:, :98], y, test_x[:, :98], test_y)
+
+
+def inpainting(root: Path = FASHION_ROOT) -> Data:
+    """The brightness of a picture's lower half, from its upper half."""
+    x = small_fashion(root).x
+    return split(x[:, :98], x[:, 98:].mean(1), holdout=6000)
+
+
+FROM_FASHION = (fashion, small_fashion, tops, footwear, upper_half, inpainting)
+
+
+def phishing() -> Data:
+    return split(*_from_river("Phishing"), holdout=250)
+
+
+def yeast() -> Data:
+    """The first of its 14 labels."""
+    from river import datasets
+
+    rows, labels = zip(*datasets.Yeast(), strict=True)
+    x = torch.tensor([list(row.values()) for row in rows])
+    return split(x, torch.tensor([next(iter(y.values())) for y in labels]).long(), holdout=617)
+
+
+def co2() -> Data:
+    """Mauna Loa's weekly carbon dioxide, from the year and the day in it."""
+    from statsmodels.datasets import co2
+
+    series = co2.load_pandas().data["co2"].dropna()
+    x = torch.tensor([[day.year, day.dayofyear] for day in series.index]).float()
+    return split(x, torch.tensor(series.to_numpy()).float(), holdout=425)
+
+
+def any_visit() -> Data:
+    x, y, test_x, test_y = doctor_visits()
+    return Data(x, (y > y.min()).long(), test_x, (test_y > y.min()).long())
+
+
 def shuttle() -> Data:
-    return _split(*_from_river("Shuttle"), holdout=9000)
+    return split(*_from_river("Shuttle"), holdout=9000)
 
 
 def bananas() -> Data:
-    return _split(*_from_river("Bananas"), holdout=1300)
+    return split(*_from_river("Bananas"), holdout=1300)
 
 
 def segments() -> Data:
     """The stream draws from these rows with replacement, so they are also its true distribution."""
     x, y = _from_river("ImageSegments")
-    x = _standardised(x, x)
+    x = standardised(x, x)
     return Data(x, y, x, y)
 
 
 def approval() -> Data:
-    return _split(*_from_river("TrumpApproval"), holdout=201)
+    return split(*_from_river("TrumpApproval"), holdout=201)
 
 
 def doctor_visits() -> Data:
@@ -63,7 +113,7 @@ def doctor_visits() -> Data:
 
     table = randhie.load_pandas()
     x, visits = (torch.tensor(part.to_numpy()).float() for part in (table.exog, table.endog))
-    return _split(x, visits.log1p(), holdout=4190)
+    return split(x, visits.log1p(), holdout=4190)
 
 
 def affairs() -> Data:
@@ -71,44 +121,15 @@ def affairs() -> Data:
 
     table = fair.load_pandas()
     x, time = (torch.tensor(part.to_numpy()).float() for part in (table.exog, table.endog))
-    return _split(x, (time > 0).long(), holdout=1566)
+    return split(x, (time > 0).long(), holdout=1566)
 
 
-def parity() -> Data:
-    """The parity of 4 of 16 signs, 5% flipped, with a weak hint that any model finds at once."""
-    rng = _generator()
-    x = torch.randn(_GENERATED_ROWS, 16, generator=rng).sign()
-    label = x[:, :4].prod(1)
-    hint = 0.4 * label + torch.randn(len(x), generator=rng)
-    y = (label > 0) ^ (torch.rand(len(x), generator=rng) < 0.05)
-    return _split(torch.column_stack([x, hint]), y.long(), _GENERATED_HOLDOUT)
+def _classes(rows: Data, wanted: list[int]) -> Data:
+    def chosen(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        row, label = (y[:, None] == torch.tensor(wanted)).nonzero(as_tuple=True)
+        return x[row], label
 
-
-def rings() -> Data:
-    """Three classes that take turns in rings about the origin, beside 4 inputs of noise."""
-    rng = _generator()
-    x = torch.randn(_GENERATED_ROWS, 6, generator=rng)
-    radius = x[:, :2].norm(dim=1) + 0.04 * torch.randn(len(x), generator=rng)
-    return _split(x, (2.5 * radius).long() % 3, _GENERATED_HOLDOUT)
-
-
-def teacher(inputs: int, hidden: int, classes: int, noise: float) -> Data:
-    """Labels from a random tanh network whose standardised logits get Gaussian `noise`."""
-    rng = _generator()
-    x = torch.randn(_GENERATED_ROWS, inputs, generator=rng)
-    features = (x @ torch.randn(inputs, hidden, generator=rng) * 2 / inputs**0.5).tanh()
-    logits = features @ torch.randn(hidden, classes, generator=rng)
-    logits = _standardised(logits, logits) + noise * torch.randn(logits.shape, generator=rng)
-    return _split(x, logits.argmax(1), _GENERATED_HOLDOUT)
-
-
-def friedman() -> Data:
-    """Friedman's first regression function, with noise of standard deviation 0.5."""
-    rng = _generator()
-    x = torch.rand(_GENERATED_ROWS, 10, generator=rng)
-    a, b, c, d, e = x[:, :5].T
-    y = 10 * (torch.pi * a * b).sin() + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
-    return _split(x, y + 0.5 * torch.randn(len(x), generator=rng), _GENERATED_HOLDOUT)
+    return Data(*chosen(rows.x, rows.y), *chosen(rows.holdout_x, rows.holdout_y))
 
 
 @cache
@@ -123,17 +144,17 @@ def _from_river(name: str) -> tuple[Tensor, Tensor]:
     return x, torch.tensor([classes.index(target) for target in targets])
 
 
-def _split(x: Tensor, y: Tensor, holdout: int) -> Data:
-    held, kept = torch.randperm(len(x), generator=_generator()).tensor_split([holdout])
-    x = _standardised(x, x[kept])
+def split(x: Tensor, y: Tensor, holdout: int) -> Data:
+    held, kept = torch.randperm(len(x), generator=generator()).tensor_split([holdout])
+    x = standardised(x, x[kept])
     if y.is_floating_point():
-        y = _standardised(y, y[kept])
+        y = standardised(y, y[kept])
     return Data(x[kept], y[kept], x[held], y[held])
 
 
-def _standardised(values: Tensor, like: Tensor) -> Tensor:
+def standardised(values: Tensor, like: Tensor) -> Tensor:
     return ((values - like.mean(0)) / like.std(0).clamp(min=1e-6)).float()
 
 
-def _generator() -> torch.Generator:
+def generator() -> torch.Generator:
     return torch.Generator().manual_seed(0)

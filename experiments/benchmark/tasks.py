@@ -1,4 +1,4 @@
-"""Each task is data, a pool, a batch size and a score. The halves were fixed before any tuning."""
+"""Each task is data, a pool, a batch size and a score."""
 
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from experiments.benchmark import data
+from experiments.benchmark import data, generated
 from experiments.benchmark.data import Data
 from mlcb_torch import TorchExpert, losses, models, scores
 
@@ -26,8 +26,11 @@ class Task:
     pool: Mapping[str, Recipe]
     batch_size: int
     rounds: int
-    held_out: bool
     score: scores.Score = scores.zero_one
+
+    @property
+    def held_out(self) -> bool:
+        return any(task.name == self.name for task in _HELD_OUT)
 
     def expert(self, name: str, rows: Data, seed: int) -> TorchExpert:
         torch.manual_seed(seed_of(seed, name))
@@ -93,20 +96,49 @@ _SIXTY_FOUR = _grid(
 )
 _SQUARED = scores.SquaredError(scale=4)
 
-_ALL = [
-    Task("fashion", data.fashion, _VISION, 32, 1875, False),
-    Task("parity", data.parity, _DEEP, 64, 2500, False),
-    Task("segments", data.segments, _TABULAR, 16, 2000, False),
-    Task("friedman", data.friedman, _TABULAR, 128, 1500, False, _SQUARED),
-    Task("doctor_visits", data.doctor_visits, _SMALL, 8, 2000, False, _SQUARED),
-    Task("affairs", data.affairs, _SMALL, 1, 4800, False),
-    Task("teacher32", partial(data.teacher, 12, 24, 5, 0.15), _THIRTY_TWO, 4, 2000, False),
-    Task("small_fashion", data.small_fashion, _MIXED, 48, 1250, True),
-    Task("rings", data.rings, _HARES | _TORTOISES, 64, 3000, True),
-    Task("shuttle", data.shuttle, _TABULAR, 32, 1250, True),
-    Task("near_ties", partial(data.teacher, 10, 8, 3, 0.4), _TIES, 128, 1500, True),
-    Task("approval", data.approval, _SMALL, 1, 800, True, scores.AbsoluteError(scale=4)),
-    Task("bananas", data.bananas, _SMALL, 2, 2000, True),
-    Task("teacher64", partial(data.teacher, 20, 16, 4, 0.2), _SIXTY_FOUR, 32, 2000, True),
+_CONVOLUTIONS = {
+    "cnn8": partial(models.cnn, channels=[8]),
+    "cnn16x16": partial(models.cnn, channels=[16, 16]),
+}
+_PICTURES = _grid(_mlps([], [64]) | _CONVOLUTIONS, adam=[3e-4, 3e-3, 3e-2])
+_REGULARISED = {
+    "dropout": partial(models.mlp, hidden=[128], dropout=0.2),
+    "norm": partial(models.mlp, hidden=[64, 64], batch_norm=True),
+}
+_VARIED = _grid(_mlps([], [32]) | _REGULARISED, adam=[1e-3, 1e-2], sgd=[0.05])
+_ALIKE = _grid(_mlps([48], [56], [64], [72], [80]), adam=[3e-3, 5e-3])
+
+_TUNING = [
+    Task("fashion", data.fashion, _VISION, 32, 1875),
+    Task("parity", generated.parity, _DEEP, 64, 2500),
+    Task("segments", data.segments, _TABULAR, 16, 2000),
+    Task("friedman", generated.friedman, _TABULAR, 128, 1500, _SQUARED),
+    Task("doctor_visits", data.doctor_visits, _SMALL, 8, 2000, _SQUARED),
+    Task("affairs", data.affairs, _SMALL, 1, 4800),
+    Task("teacher32", partial(generated.teacher, 12, 24, 5, 0.15), _THIRTY_TWO, 4, 2000),
+    Task("small_fashion", data.small_fashion, _MIXED, 48, 1250),
+    Task("rings", generated.rings, _HARES | _TORTOISES, 64, 3000),
+    Task("shuttle", data.shuttle, _TABULAR, 32, 1250),
+    Task("near_ties", partial(generated.teacher, 10, 8, 3, 0.4), _TIES, 128, 1500),
+    Task("approval", data.approval, _SMALL, 1, 800, scores.AbsoluteError(scale=4)),
+    Task("bananas", data.bananas, _SMALL, 2, 2000),
+    Task("teacher64", partial(generated.teacher, 20, 16, 4, 0.2), _SIXTY_FOUR, 32, 2000),
 ]
-TASKS = {task.name: task for task in _ALL}
+# No setting of any scheduler may be chosen by looking at these.
+_HELD_OUT = [
+    Task("tops", data.tops, _PICTURES, 16, 1500),
+    Task("footwear", data.footwear, _MIXED, 8, 2250),
+    Task("upper_half", data.upper_half, _VARIED, 96, 625),
+    Task("inpainting", data.inpainting, _TABULAR, 32, 1680, _SQUARED),
+    Task("phishing", data.phishing, _SMALL, 1, 1000),
+    Task("yeast", data.yeast, _SMALL, 2, 900),
+    Task("any_visit", data.any_visit, _VARIED, 16, 1000, scores.brier),
+    Task("co2", data.co2, _DEEP, 16, 2000, scores.AbsoluteError(scale=2)),
+    Task("waveform", generated.waveform, _TABULAR, 4, 2000),
+    Task("blob_ties", partial(generated.blobs, 8, 40, 4, 0.6), _ALIKE, 128, 1200),
+    Task("checkerboard", generated.checkerboard, _DEEP, 64, 2500),
+    Task("spirals", generated.spirals, _HARES | _TORTOISES, 32, 3000),
+    Task("ripples", generated.ripples, _THIRTY_TWO, 64, 1500, _SQUARED),
+    Task("blobs64", partial(generated.blobs, 12, 60, 6, 0.7), _SIXTY_FOUR, 16, 2000),
+]
+TASKS = {task.name: task for task in _TUNING + _HELD_OUT}

@@ -10,7 +10,6 @@ _LATEST_POWER = 8
 _SURE_ERRORS = 2.0
 _UNSEEN_SCORES = 2.0
 _ONE_ERROR_AT = 6.0
-_WAITING = 0.4
 _SPARE_SHARE, _MISSED_SHARE = 0.25, 0.5
 _STALLED_SLOTS, _STALLED_AT = 3.0, 0.05
 
@@ -89,7 +88,7 @@ class LearningCurve(Bound):
         mean = record["mean"]
         radius = record["error"] * math.sqrt(-math.log(delta) / _ONE_ERROR_AT)
         doubt = radius / mean if mean > 0 else 0.0
-        doubt += self.patience * _WAITING * record["fair"] / updates**1.5
+        doubt += self.patience * record["fair"] / updates**2
         if regret is not None:
             return Interval(mean * math.exp(-doubt) - regret / updates, mean, mean + radius)
         # Its progress so far, carried on to the length of the run.
@@ -100,8 +99,8 @@ class LearningCurve(Bound):
         return Interval(mean * math.exp(-doubt) / (1 + (owed / updates) ** 4), mean, mean + radius)
 
     def spare_slots(self, advisor: Record, slots: int) -> float:
-        """What exploring may use: the slots besides the advisor's, and more once it has stalled."""
+        """What exploring may use: half of the slots, and more once the advisor has stalled."""
         if advisor["mean"] == 0:
-            return slots - 1
+            return slots // 2
         may_gain = advisor["progress"] + _SURE_ERRORS * advisor["error"] / advisor["mean"]
-        return slots - 1 + _STALLED_SLOTS / (1 + min(may_gain / _STALLED_AT, 1e6) ** 2)
+        return slots // 2 + _STALLED_SLOTS / slots / (1 + min(may_gain / _STALLED_AT, 1e6) ** 2)

@@ -1,5 +1,6 @@
 """M-LCB: train the experts that could turn out best, serve the one that is surely good."""
 
+import sys
 from collections.abc import Mapping
 from typing import Literal
 
@@ -7,12 +8,15 @@ from mlcb_torch.bounds import Bound, Definition1, EmpiricalBernstein, Feedback, 
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.protocol import Plan
 
+_NEXT_AFTER_THE_UNTRIED = -sys.float_info.max
+
 
 class MLCB(BaseScheduler):
     """Trains the M experts with the lowest LCB; the lowest UCB advises.
 
-    The default bound, `LearningCurve`, gives up the guarantee for a lower served loss.
-    `MLCB.guaranteed()` and `MLCB.paper()` keep it.
+    The default bound, `LearningCurve`, gives up the guarantee for a lower served loss, and with it
+    half of the slots, rounded down, go to the lowest UCBs instead. `MLCB.guaranteed()` and
+    `MLCB.paper()` keep the guarantee.
 
     Args:
         delta: The probability δ that any bound of any expert ever fails. The default bound widens
@@ -71,8 +75,15 @@ class MLCB(BaseScheduler):
                 record["missed"] = turns * self._slots
 
     def _choose(self) -> Plan:
-        ucb = self._ledger.ucb
-        train = tuple(sorted(self._lowest(self._ledger.lcb, self._slots)))
+        lcb, ucb = self._ledger.lcb, self._ledger.ucb
+        kept = self._slots // 2 if isinstance(self._ledger.bound, LearningCurve) else 0
+        leaders = self._lowest(ucb, max(kept, 1))
+        if kept:
+            # Near-ties would otherwise share the budget, and none would get far down its curve.
+            lcb = lcb.copy()
+            for index in leaders:
+                lcb[index] = min(lcb.item(index), _NEXT_AFTER_THE_UNTRIED)
+        train = tuple(sorted(self._lowest(lcb, self._slots)))
         if self._advise_from == "training":
             return Plan(train, min(train, key=ucb.item))
-        return Plan(train, self._lowest(ucb, 1)[0])
+        return Plan(train, leaders[0])
