@@ -256,12 +256,19 @@ def test_one_process_to_a_folder(copied, capsys):
         assert "Another mlcb is running" in failure(capsys, *RUN, "resume=run")
 
 
-def test_format_1_still_opens(straight):
-    """The fixture is the checkpoint of RUN with rounds=10. It is never to be made anew."""
+@pytest.mark.parametrize(
+    ("fixture", "run"),
+    [
+        ("checkpoint_format_1.pt", RUN),
+        ("checkpoint_format_1_two_ranks.pt", (*SETTINGS, "blend=2", "rounds=20")),
+    ],
+)
+def test_format_1_still_opens(straight, fixture, run):
+    """Each fixture is the checkpoint of its run with rounds=10. It is never to be made anew."""
     Path("run").mkdir()
-    shutil.copy(FIXTURES / "checkpoint_format_1.pt", "run/checkpoint.pt")
+    shutil.copy(FIXTURES / fixture, "run/checkpoint.pt")
     assert (checkpoint("run")["format"], checkpoint("run")["selector"]["rounds"]) == (1, 10)
-    mlcb(*RUN, "resume=run")
+    mlcb(*run, "resume=run")
     resumed = summary("run")
     assert (resumed["rounds"], resumed["examples"]) == (20, summary(straight)["examples"])
     assert sum(row["updates"] for row in resumed["experts"]) == 40
