@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from mlcb_torch._batch import RoundData, check_tensors
@@ -105,6 +106,8 @@ class Selector:
             ValueError: The batch is bad. Nothing has changed.
             AllExpertsFailedError: No expert is left.
         """
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("update cannot train inside torch.inference_mode(). Move it out.")
         data = RoundData(x, y, score_on)
         data.check()
         with self._taking_turn():

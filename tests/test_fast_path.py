@@ -1,6 +1,8 @@
 """The fast path gives, to the bit, what the simple one and a plain PyTorch loop give."""
 
 import copy
+import itertools
+import random
 from functools import partial
 
 import pytest
@@ -9,6 +11,7 @@ from torch import nn, optim
 
 from mlcb_torch import Selector, TorchExpert, scores
 from mlcb_torch.experts import _stepper
+from mlcb_torch.experts._dense import DensePass
 from mlcb_torch.testing.experts import same
 
 from toys import batch, expert, network, pool, run
@@ -75,6 +78,58 @@ def test_optimizer_hooks_and_schedules_see_every_step():
     run(Selector({"a": TorchExpert(model, optimizer, lr_scheduler=schedule), "b": hooked}, 2), 4)
     assert len(steps) == 4
     assert optimizer.param_groups[0]["lr"] == 1 / 16
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_dense_pass_is_autograd_to_the_bit(seed):
+    draw = random.Random(seed)
+    rows, *widths = (draw.choice([1, 2, 7, 64, 300]) for _ in range(draw.randint(3, 6)))
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Flatten())
+    for shape in itertools.pairwise(widths):
+        model.append(nn.Linear(*shape, bias=draw.random() < 0.7))
+        if draw.random() < 0.7:
+            model.append(nn.ReLU(inplace=draw.random() < 0.5))
+    x, slope = torch.randn(rows, 1, widths[0]), torch.randn(rows, widths[-1])
+    with torch.no_grad():
+        dense = DensePass.attempt(model, x)
+        dense.outputs.grad = slope
+        dense.backward()
+    outputs = model(x)
+    assert same(dense.outputs, outputs)
+    expected = torch.autograd.grad(outputs, list(model.parameters()), slope)
+    assert same([weight.grad for weight in model.parameters()], expected)
+
+
+def test_only_stock_mlps_take_the_dense_pass():
+    layer, x = nn.Linear(4, 4), torch.ones(2, 4)
+    assert DensePass.attempt(nn.Sequential(layer), x) is not None
+    others = [layer, nn.Dropout(), nn.Flatten(), nn.Linear(4, 4).requires_grad_(False)]
+    assert not any(DensePass.attempt(nn.Sequential(layer, other), x) for other in others)
+    assert DensePass.attempt(nn.Sequential(layer), x[None]) is None
+    with torch.autocast("cpu"):
+        assert DensePass.attempt(nn.Sequential(layer), x) is None
+
+
+@pytest.mark.parametrize(
+    "register",
+    [
+        lambda model, hook: model.register_forward_pre_hook(hook),
+        lambda model, hook: model[0].register_forward_hook(hook),
+        lambda model, hook: model[1].register_full_backward_hook(hook),
+        lambda model, hook: model[0].weight.register_hook(hook),
+        lambda model, hook: model[0].bias.register_post_accumulate_grad_hook(hook),
+        lambda model, hook: nn.modules.module.register_module_forward_hook(hook),
+    ],
+)
+def test_a_hook_added_mid_run_is_called(register):
+    model, calls = nn.Sequential(nn.Linear(4, 3), nn.ReLU(), nn.Linear(3, 3)), []
+    selector = Selector({"a": TorchExpert(model, optim.Adam(model.parameters()))}, 1)
+    x, y = torch.ones(2, 4), torch.tensor([0, 1])
+    selector.update(x, y)
+    with register(model, lambda *_: calls.append(1)):
+        selector.update(x, y)
+    assert calls
 
 
 def test_sparse_gradients_and_wholly_frozen_models_work():

@@ -208,3 +208,10 @@ def test_predict_from_other_threads_never_sees_half_an_update():
         thread.join()
     assert len(answers) > 20
     assert set(answers) == {0}
+
+
+def test_an_update_in_inference_mode_is_refused_rather_than_learning_nothing():
+    selector = Selector(pool(), 2)
+    with torch.inference_mode(), pytest.raises(RuntimeError, match="inference_mode"):
+        selector.update(*batch(0))
+    assert selector.update(*batch(0)).round == 1

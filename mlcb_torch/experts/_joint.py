@@ -25,7 +25,7 @@ def play_together(experts: Sequence[TorchExpert], x: Any, y: Any) -> dict[TorchE
         for expert in experts:
             try:
                 if expert._can_share_loss:
-                    graphs[expert] = expert._begin(x, y)
+                    graphs[expert] = expert._begin(x, y, lean=True)
                 else:
                     outcomes[expert] = expert.play(x, y)
             except Exception as error:

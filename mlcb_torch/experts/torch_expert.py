@@ -17,6 +17,7 @@ from mlcb_torch._tensors import all_finite, detached, leaves, map_leaves, snapsh
 from mlcb_torch.averaging import Averaging, as_averaging
 from mlcb_torch.experts import _modules
 from mlcb_torch.experts._average import WeightAverage
+from mlcb_torch.experts._dense import DensePass
 from mlcb_torch.experts._random import Seeded, seed_from_global_state, step_seed
 from mlcb_torch.experts._stepper import Stepper
 from mlcb_torch.losses import Loss, cross_entropy
@@ -30,6 +31,7 @@ class _Play:
     y: Any
     buffers: _modules.BufferBackup | None
     loss: Tensor | None = None
+    dense: DensePass | None = None
 
 
 class TorchExpert:
@@ -88,7 +90,9 @@ class TorchExpert:
 
     def advise(self, x: Any) -> Any:
         with self._average_lock, torch.no_grad():
-            return self._run(self._ready_average(x).twin, x)
+            twin = self._ready_average(x).twin
+            dense = None if self._autocast else DensePass.attempt(twin, x)
+            return self._run(twin, x) if dense is None else dense.outputs
 
     def play(self, x: Any, y: Any) -> Any:
         with torch.enable_grad():
@@ -150,7 +154,7 @@ class TorchExpert:
                 self._average = WeightAverage(self.model)
             return self._average
 
-    def _begin(self, x: Any, y: Any) -> Any:
+    def _begin(self, x: Any, y: Any, lean: bool = False) -> Any:
         """The forward pass of `play`. Gradients must be on."""
         if self._average is None:
             self._ready_average(x)
@@ -158,6 +162,11 @@ class TorchExpert:
             self.model.train()
         backup = _modules.BufferBackup(self._buffers) if self._buffers else None
         self._play = _Play(x, y, backup)
+        if lean and not self._autocast:
+            with torch.no_grad():
+                self._play.dense = DensePass.attempt(self.model, x)
+            if self._play.dense is not None:
+                return self._play.dense.outputs.requires_grad_()
         return self._forward(self._play)
 
     def _forward(self, play: _Play) -> Any:
@@ -208,6 +217,8 @@ class TorchExpert:
     def _step(self, lean: bool) -> list[Tensor]:
         """The optimizer's step. Returns the weights that moved, to be checked for `_finish`."""
         play, loss = self._pending()
+        if play.dense is not None:
+            play.dense.backward()
         if self._averaging.of_scored_iterates:
             self._absorb()
         return self._stepper.step(loss, lambda: self._own_loss(self._forward(play), play.y), lean)
