@@ -17,11 +17,12 @@ __all__ = ["Blend"]
 class Blend:
     """For `Selector(blend=...)`: serve a mix of the `size` best experts instead of one.
 
-    The weights are a softmax over one number per expert, learned online by AdaGrad on `loss`.
-    Outputs must be tensors of one shape; logits are mixed as logits. No guarantee covers this.
+    The weights are a softmax over one number per expert, learned online by AdaGrad on `loss`,
+    less its rank, so that a weak newcomer starts with a small share. Outputs must be tensors of
+    one shape; logits are mixed as logits. No guarantee covers this.
     """
 
-    def __init__(self, size: int = 3, *, loss: Loss | None = None, lr: float = 1.5) -> None:
+    def __init__(self, size: int = 4, *, loss: Loss | None = None, lr: float = 1.0) -> None:
         self.size = whole_number("size", size)
         self._loss = cross_entropy if loss is None else loss
         self._lr = number("lr", lr)
@@ -29,9 +30,8 @@ class Blend:
         """Each expert's log-weight and summed squared gradients. Replaced whole, for threads."""
 
     def weights(self, names: list[str]) -> list[float]:
-        """The shares that these experts have when they are mixed."""
-        learned = self._learned
-        logs = [learned.get(name, (0.0, 0.0))[0] for name in names]
+        """The shares that these experts have when they are mixed, given best first."""
+        logs = self._log_weights(names)
         raw = [math.exp(log - max(logs)) for log in logs]
         return [value / sum(raw) for value in raw]
 
@@ -43,7 +43,7 @@ class Blend:
         """The loss's gradient in each log-weight. Changes nothing."""
         stacked = _stack(advice)
         stacked = stacked.clamp(min=-1e4) if stacked.isinf().any() else stacked  # Masked logits.
-        logs = stacked.new_tensor([self._learned.get(name, (0.0, 0.0))[0] for name in advice])
+        logs = stacked.new_tensor(self._log_weights(list(advice)))
         with torch.enable_grad():
             mixed = torch.tensordot(logs.requires_grad_().softmax(0), stacked, dims=1)
             (gradient,) = torch.autograd.grad(
@@ -68,6 +68,10 @@ class Blend:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._learned = dict(state)
+
+    def _log_weights(self, names: list[str]) -> list[float]:
+        learned = self._learned
+        return [learned.get(name, (0.0, 0.0))[0] - rank for rank, name in enumerate(names)]
 
 
 def _stack(advice: Mapping[str, Tensor]) -> Tensor:

@@ -47,3 +47,8 @@ def test_outputs_of_different_shapes_cannot_be_mixed():
     selector = Selector({"a": expert(), "b": expert(outputs=4)}, 2, blend=Blend())
     with pytest.raises(ValueError, match="one shape"):
         run(selector, 3)
+
+
+def test_shares_start_by_rank():
+    shares = np.exp([0, -1, -2])
+    assert Blend().weights(["b", "a", "c"]) == pytest.approx(shares / shares.sum())

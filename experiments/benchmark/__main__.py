@@ -22,7 +22,7 @@ from experiments.benchmark.tasks import TASKS, Task
 
 TUNED = Path(__file__).with_name("tuned.json")
 TUNING_SEEDS = 3
-LIVE_TASKS = ("fashion", "small_fashion")
+LIVE_TASKS = ("fashion", "tops")
 
 
 class Benchmark:

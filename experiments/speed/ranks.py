@@ -68,7 +68,8 @@ def _report_memory(label: str, build: Callable[[], Selector]) -> None:
     before, selector = _resident_mib(), build()
     _seconds_a_round(selector, 0)
     after = _resident_mib()
-    print(f"{label}: {after:,.0f} MiB resident, {after - before:,.0f} for the pool", flush=True)
+    # One write, so that the ranks' lines do not run into each other.
+    print(f"{label}: {after:,.0f} MiB, {after - before:,.0f} for the pool\n", end="", flush=True)
 
 
 def _alone(_: int) -> None:
