@@ -57,7 +57,7 @@ class Benchmark:
         return rows
 
     def live(self, task: Task, seed: int) -> list[dict[str, Any]]:
-        best = list(task.pool)[self.curves(task, seed).advice[:, :-1].mean(axis=1).argmin()]
+        best = list(task.pool)[self.curves(task, seed).served_alone.argmin()]
         return confirm(task, self.rows(task.name), seed, best, BUDGETS)
 
     def results(

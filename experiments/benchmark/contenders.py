@@ -3,11 +3,12 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 from experiments.benchmark.curves import Curves
 from experiments.benchmark.peers import OptunaPruner, RiverPolicy
-from experiments.benchmark.replay import geometric_mean, replay
+from experiments.benchmark.replay import replay
 from mlcb_torch import MLCB, Scheduler, schedulers
 from mlcb_torch.bounds import RecentMean
 

@@ -32,9 +32,13 @@ class Curves:
     """[K]: CPU time per update."""
 
     @property
+    def served_alone(self) -> np.ndarray:
+        """[K]: the loss that each expert serves over the run, trained at every round."""
+        return self.advice[:, :-1].mean(axis=1)
+
+    @property
     def hindsight(self) -> float:
-        """The lowest loss that any one expert serves over the run, trained at every round."""
-        return float(self.advice[:, :-1].mean(axis=1).min())
+        return float(self.served_alone.min())
 
     @property
     def best_final(self) -> float:

@@ -51,7 +51,3 @@ def replay(curves: Curves, scheduler: Scheduler, budget: int) -> Outcome:
         steps=sum(updates),
         cpu_share=float(np.dot(updates, curves.seconds) / (rounds * curves.seconds.sum())),
     )
-
-
-def geometric_mean(values: list[float]) -> float:
-    return float(np.exp(np.log(values).mean()))

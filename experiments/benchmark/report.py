@@ -1,13 +1,14 @@
 """Turns the runs' rows into Markdown tables."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
 
+from experiments._markdown import markdown_table
 from experiments.benchmark.contenders import DEFAULT
-from experiments.benchmark.replay import geometric_mean
 from experiments.benchmark.tasks import TASKS
 
 BUDGETS = (1, 2, 4)
@@ -65,7 +66,7 @@ def _schedulers(rows: Rows) -> str:
         near = _near_best([row for row in own if row["budget"] > 1])
         return [name, *(_with_spread(part) for part in _per_budget(own)), near]
 
-    return _table(["Scheduler", *_BY_BUDGET, "Near best, M ≥ 2"], map(line, ranked(rows)))
+    return markdown_table(["Scheduler", *_BY_BUDGET, "Near best, M ≥ 2"], map(line, ranked(rows)))
 
 
 def _by_half(rows: Rows) -> str:
@@ -76,7 +77,7 @@ def _by_half(rows: Rows) -> str:
         return [name, *(f"{ratio(part):.3f}" for own in owns for part in _per_budget(own))]
 
     head = [f"{half}, {budget}" for half in parts for budget in _BY_BUDGET]
-    return _table(["Scheduler", *head], map(line, ranked(rows)))
+    return markdown_table(["Scheduler", *head], map(line, ranked(rows)))
 
 
 def _served(rows: Rows) -> str:
@@ -89,7 +90,9 @@ def _served(rows: Rows) -> str:
         own = where(rows, task=task)
         return [task, f"{_mean(own, 'hindsight'):.4f}", *map(cell, _per_budget(own))]
 
-    return _table(["Task", "Hindsight best", *_BY_BUDGET], map(line, distinct(rows, "task")))
+    return markdown_table(
+        ["Task", "Hindsight best", *_BY_BUDGET], map(line, distinct(rows, "task"))
+    )
 
 
 def _picks(rows: Rows) -> str:
@@ -105,7 +108,7 @@ def _picks(rows: Rows) -> str:
         ]
 
     head = ["Task", "Best expert", *_BY_BUDGET, "Near best, M ≥ 2", "CPU of all K"]
-    return _table(head, map(line, distinct(rows, "task")))
+    return markdown_table(head, map(line, distinct(rows, "task")))
 
 
 def _live(rows: Rows) -> str:
@@ -123,7 +126,7 @@ def _live(rows: Rows) -> str:
         ]
 
     head = ["Run", "Served", "Ratio", "Held-out", "Final pick", "Steps", "CPU s"]
-    return _table(head, map(line, distinct(rows, "run")))
+    return markdown_table(head, map(line, distinct(rows, "run")))
 
 
 def _per_budget(rows: Rows) -> list[Rows]:
@@ -149,7 +152,3 @@ def _mean_and_spread(rows: Rows, key: str) -> str:
 
 def _deviation(values: Sequence[float]) -> float:
     return float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
-
-
-def _table(head: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in (head, ["---"] * len(head), *lines))

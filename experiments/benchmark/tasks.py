@@ -70,10 +70,10 @@ def _grid(
     }
 
 
-def _mlps(*shapes: Sequence[int], **options: Any) -> dict[str, Callable[..., nn.Module]]:
+def _mlps(*shapes: Sequence[int]) -> dict[str, Callable[..., nn.Module]]:
     return {
         "mlp" + "x".join(map(str, hidden)) if hidden else "linear": partial(
-            models.mlp, hidden=hidden, **options
+            models.mlp, hidden=hidden
         )
         for hidden in shapes
     }

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from experiments._markdown import markdown_table
 from experiments.benchmark.data import FASHION_ROOT
 from experiments.drift import report
 from experiments.drift.tasks import TASKS
@@ -36,7 +37,7 @@ def main() -> None:
                 rows.append([*row, "", ""])
             print(*rows[-1], sep="  ", flush=True)
     header = ["Task", "M", "Default", "Drift", "Drift / default", "River", "River's setting"]
-    (options.out / "results.md").write_text(report.markdown(header, rows) + "\n", encoding="utf-8")
+    (options.out / "results.md").write_text(markdown_table(header, rows) + "\n", encoding="utf-8")
     if pictured:
         report.draw(pictured, options.out / "drift.png")
     print(f"The results are in {options.out}.")

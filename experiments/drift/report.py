@@ -28,10 +28,6 @@ def with_spread(runs: Sequence[Run]) -> str:
     return f"{fmean(means):.3f}" + (f" ± {stdev(means):.3f}" if len(means) > 1 else "")
 
 
-def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-
-
 def draw(results: Mapping[str, Mapping[str, Sequence[Run]]], path: Path) -> None:
     """For each task: the served loss over all seeds, and who advised on the first."""
     figure = Figure(figsize=(3.8 * len(results), 5), layout="constrained")

@@ -1,6 +1,5 @@
 """Streams in which the best model changes, and streams in which nothing does."""
 
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from experiments.benchmark import data
+from experiments.benchmark.tasks import seed_of
 from mlcb_torch import TorchExpert, models
 
 ROUNDS, BATCH_SIZE = 3000, 16
@@ -32,7 +32,7 @@ class Task:
         for shape, network in self.networks.items():
             for rate in self.rates:
                 name = f"{shape}, lr {rate:g}"
-                torch.manual_seed(zlib.crc32(f"{seed} {name}".encode()))
+                torch.manual_seed(seed_of(seed, name))
                 model = network()
                 experts[name] = TorchExpert(model, torch.optim.Adam(model.parameters(), rate))
         return experts

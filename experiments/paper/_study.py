@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from experiments._markdown import markdown_table
 from mlcb_torch import Scheduler
 
 Arrays = dict[str, np.ndarray]
@@ -76,9 +77,7 @@ class Study:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print()
+    print(markdown_table(header, rows), end="\n\n")
 
 
 def mean_and_spread(values: np.ndarray, digits: int = 0) -> str:
