@@ -31,13 +31,15 @@ class DensePass:
     def attempt(cls, model: nn.Module, x: Any) -> "DensePass | None":
         if type(model) is not nn.Sequential or type(x) is not Tensor or not x.is_cpu:
             return None
-        layers = list(model._modules.values())
-        if _has_global_hooks() or any(map(_is_customised, (model, *layers))):
-            return None
-        if layers and type(first := layers[0]) is nn.Flatten:
-            x, layers = x.flatten(first.start_dim, first.end_dim), layers[1:]
+        children = list(model._modules.values())
+        first = children[0] if children else None
+        layers = children[1:] if type(first) is nn.Flatten else children
         if not layers or not _LAYERS.issuperset(map(type, layers)) or not _are_plain(layers):
             return None
+        if _has_global_hooks() or any(map(_is_customised, (model, *children))):
+            return None
+        if type(first) is nn.Flatten:
+            x = x.flatten(first.start_dim, first.end_dim)
         if x.ndim != 2 or not x.is_contiguous() or torch.is_autocast_enabled("cpu"):
             return None
         return cls(layers, x.clone())  # A kernel's rounding may depend on its input's alignment.
