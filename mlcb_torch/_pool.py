@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +107,15 @@ class Pool:
             except Exception as error:
                 outcomes[name] = Fault.of(error)
         return {name: outcomes[name] for name in names}
+
+    def sizes(self, names: Sequence[str], x: Any) -> dict[str, int]:
+        """Each model's size, or 0 where it is not known."""
+        sizes = dict.fromkeys(names, 0)
+        for name in names:
+            if isinstance(expert := self._experts[name], TorchExpert):
+                with suppress(Exception):  # A size is only a hint, and no reason to fail.
+                    sizes[name] = expert.weight_uses(x)
+        return sizes
 
     def rewind(self, names: Iterable[str]) -> None:
         for name in names:

@@ -1,12 +1,13 @@
 """Joins the experts' names to the scheduler's indices, and remembers who failed."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.results import Row
 from mlcb_torch.schedulers import Scheduler
+from mlcb_torch.schedulers.protocol import SizeAware
 
 log = logging.getLogger("mlcb_torch")
 
@@ -19,6 +20,7 @@ class Roster:
     def __init__(self, names: list[str], budget: int, scheduler: Scheduler) -> None:
         scheduler.start(len(names), budget)
         self._scheduler = scheduler
+        self._size_aware = scheduler if isinstance(scheduler, SizeAware) else None
         self._names = list(names)
         """By index, those that were removed included."""
         self._index = {name: index for index, name in enumerate(names)}
@@ -74,6 +76,17 @@ class Roster:
             return [advisor]
         tried = (self._names[i] for i in self._scheduler.ranking() if self._updates[i])
         return [advisor, *(name for name in tried if name != advisor)][:count]
+
+    def unsized(self, names: Sequence[str]) -> list[str]:
+        """Those of them whose size the scheduler is waiting for."""
+        if (scheduler := self._size_aware) is None:
+            return []
+        return [name for name in names if scheduler.wants_size(self._index[name])]
+
+    def tell_sizes(self, sizes: Mapping[str, int]) -> None:
+        assert self._size_aware is not None
+        for name, size in sizes.items():
+            self._size_aware.tell_size(self._index[name], size)
 
     def regret_request(self, name: str) -> tuple[int, float]:
         """The n and δ for this expert's U, once its next update is done."""

@@ -103,6 +103,9 @@ class _ShardedPool(Pool):
                 raise outcome
         return {name: pooled[name] for name in names}
 
+    def sizes(self, names: Sequence[str], x: Any) -> dict[str, int]:
+        return self._pooled(super().sizes([name for name in names if self._owns(name)], x))
+
     def learn(self, asked: Mapping[str, tuple[int, float]]) -> dict[str, float | Fault | None]:
         pooled = self._pooled(super().learn({n: asked[n] for n in asked if self._owns(n)}))
         return {name: pooled[name] for name in asked}

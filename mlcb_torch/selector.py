@@ -22,7 +22,7 @@ from mlcb_torch.results import RoundResult, Row
 from mlcb_torch.schedulers import MLCB, Scheduler
 from mlcb_torch.scores import Score, zero_one
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 
 
 class Selector:
@@ -284,6 +284,8 @@ class Selector:
                 outcomes = self._pool.play(planned, data)
                 feedback = {n: got for n, got in outcomes.items() if isinstance(got, Feedback)}
                 if len(feedback) == len(planned):
+                    if unsized := self._roster.unsized(planned):
+                        self._roster.tell_sizes(self._pool.sizes(unsized, data.x))
                     return planned, feedback
                 self._pool.rewind(planned)
                 for name, outcome in outcomes.items():

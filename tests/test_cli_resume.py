@@ -227,7 +227,7 @@ def flip_a_weight(path):
         (lambda path: os.truncate(path, path.stat().st_size // 2), "truncated or damaged"),
         (flip_a_weight, "truncated or damaged"),
         (lambda path: torch.save({"format": 1, "code": Path()}, path), "not a checkpoint"),
-        (lambda path: torch.save({"format": 2}, path), "Upgrade mlcb_torch"),
+        (lambda path: torch.save({"format": 99}, path), "Upgrade mlcb_torch"),
         (Path.unlink, "has no checkpoint.pt"),
     ],
 )
@@ -257,17 +257,18 @@ def test_one_process_to_a_folder(copied, capsys):
 
 
 @pytest.mark.parametrize(
-    ("fixture", "run"),
+    ("version", "fixture", "run"),
     [
-        ("checkpoint_format_1.pt", RUN),
-        ("checkpoint_format_1_two_ranks.pt", (*SETTINGS, "blend=2", "rounds=20")),
+        (1, "checkpoint_format_1.pt", RUN),
+        (1, "checkpoint_format_1_two_ranks.pt", (*SETTINGS, "blend=2", "rounds=20")),
+        (2, "checkpoint_format_2.pt", (*SETTINGS, "blend=2", "rounds=20")),
     ],
 )
-def test_format_1_still_opens(straight, fixture, run):
+def test_every_released_format_opens(straight, version, fixture, run):
     """Each fixture is the checkpoint of its run with rounds=10. It is never to be made anew."""
     Path("run").mkdir()
     shutil.copy(FIXTURES / fixture, "run/checkpoint.pt")
-    assert (checkpoint("run")["format"], checkpoint("run")["selector"]["rounds"]) == (1, 10)
+    assert (checkpoint("run")["format"], checkpoint("run")["selector"]["rounds"]) == (version, 10)
     mlcb(*run, "resume=run")
     resumed = summary("run")
     assert (resumed["rounds"], resumed["examples"]) == (20, summary(straight)["examples"])

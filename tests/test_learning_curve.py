@@ -1,9 +1,11 @@
 """The default rule: known answers, and the pools that it must get right."""
 
+import json
 import math
 
 import numpy as np
 import pytest
+from cli_toys import FIXTURES
 
 from mlcb_torch import MLCB
 from mlcb_torch.bounds import Feedback, LearningCurve
@@ -21,8 +23,8 @@ def record_of(bound, feedbacks):
 class Race:
     """Experts whose 0-1 error after n updates is `curve(n)`, with all scores times `unit`."""
 
-    def __init__(self, curves, budget, rows=32, seed=0, unit=1.0, **options):
-        self.curves, self.rows, self.unit = list(curves), rows, unit
+    def __init__(self, curves, budget, rows=32, seed=0, unit=1.0, sizes=(), **options):
+        self.curves, self.rows, self.unit, self.sizes = list(curves), rows, unit, sizes
         self.updates, self.advisors = [0] * len(curves), []
         self.rng = np.random.default_rng(seed)
         self.scheduler = MLCB(**options)
@@ -34,6 +36,8 @@ class Race:
             self.advisors.append(advisor)
             feedback = {}
             for i in train:
+                if self.sizes and self.scheduler.wants_size(i):
+                    self.scheduler.tell_size(i, self.sizes[i])
                 mean = self.rng.binomial(self.rows, self.curves[i](self.updates[i])) / self.rows
                 self.updates[i] += 1
                 regret = None if regrets is None else regrets[i](self.updates[i])
@@ -57,15 +61,20 @@ def test_the_interval_by_hand():
     # is (1/9 + 4/9)/5 = 1/9, and the scores are 0 or 1.
     bound = LearningCurve()
     record = record_of(bound, [Feedback(5, 0.5, 0.25), Feedback(5, 0.2, 0.16)])
-    record.update(rounds=32, fair=16, spare=8)
+    record.update(rounds=32, fair=16, spare=3)
     radius = math.sqrt((0.21 + 4 / 9) / 9)
-    doubt = radius / 0.3 + 16 / 2**2
-    lcb = 0.3 * math.exp(-doubt - (0.35 / 0.3 - 1) * (1 + math.log(16))) / 2
+    error, waiting = radius / 0.3, 16 / 2**2
+    hope = waiting / 2 + 0.75 / math.sqrt(2) + (0.35 / 0.3 - 1) * (5 + 3 * math.log(16))
+    lcb = 0.3 * math.exp(-error / 2 - hope) / 2
     assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, 0.3 + radius))
     assert bound.interval(record, 2, 0.5, ONE_ERROR).lcb == pytest.approx(
-        0.3 * math.exp(-doubt) - 0.25
+        0.3 * math.exp(-error - waiting) - 0.25
     )
     assert bound.interval(record, 2, None, ONE_ERROR**4).ucb == pytest.approx(0.3 + 2 * radius)
+
+    bound.note_size(record, size=100, advisors_size=400, largest=1600)
+    lcb, ucb = 0.3 * math.exp(-error / 2 - hope / 4) / 2, 0.3 + radius * (1 + math.log(4))
+    assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, ucb))
 
 
 def test_a_batch_counts_by_its_examples():
@@ -125,8 +134,11 @@ def test_hopeless_experts_get_little_until_the_leader_has_stalled():
     def leaders_share(curve):
         return Race([lambda n: 0.9] * 15 + [curve], 1).run(3000).updates[-1] / 3000
 
-    assert leaders_share(lambda n: 0.6 / (1 + n) ** 0.3) > 0.85
-    assert 0.4 < leaders_share(lambda n: 0.1) < 0.75
+    learning, stalled = (
+        leaders_share(lambda n: 0.6 / (1 + n) ** 0.3),
+        leaders_share(lambda n: 0.1),
+    )
+    assert learning > 0.85 > stalled > 0.5
 
 
 def test_lucky_guesses_are_soon_found_out():
@@ -156,6 +168,68 @@ def test_a_stated_regret_bound_sets_the_patience():
     assert updates(0) < 50 < 380 < updates(8) < 480
 
 
-def test_patience_must_be_a_number():
+def test_a_large_models_plateau_is_outlasted_at_the_cost_of_the_small_ones():
+    curves = [learner(0.15, 2), learner(0.2, 2), learner(0.2, 2)]
+    curves.append(lambda n: 0.5 if n < 500 else 0.02)
+    blind, told = (Race(curves, 2, sizes=s).run(2000) for s in ((), (100, 10, 10, 1000)))
+    assert (blind.advisors[-1], told.advisors[-1]) == (0, 3)
+    assert sum(told.updates[1:3]) < sum(blind.updates[1:3]) / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("budget", [1, 2])
+def test_the_smallest_model_wins_when_it_is_the_best(budget, seed):
+    curves = [learner(0.2, 5)] * 5 + [learner(0.12, 5)]
+    race = Race(curves, budget, seed=seed, sizes=[10**6] * 5 + [10]).run(1500)
+    assert set(race.advisors[-500:]) == {5}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sizes": [70] * 4},
+        {"sizes": [0] * 4},
+        {"sizes": [1, 10, 100, 1000], "bound": LearningCurve(use_sizes=False)},
+    ],
+)
+def test_equal_unknown_and_unwanted_sizes_change_nothing(options):
+    curves = [learner(0.05 * i, 5) for i in range(1, 5)]
+    blind, told = Race(curves, 2).run(300), Race(curves, 2, **options).run(300)
+    assert told.updates == blind.updates
+    assert told.scheduler.interval(0) == blind.scheduler.interval(0)
+
+
+def test_a_retired_giant_no_longer_widens_the_others_bounds():
+    race = Race([lambda n: 0.3] * 3, 3, sizes=[10, 10, 10**6]).run(200)
+
+    def radius():
+        _, mean, ucb = race.scheduler.interval(0)
+        return ucb - mean
+
+    before = radius()
+    race.scheduler.retire(2)
+    race.run(1)
+    assert before / radius() == pytest.approx(1 + math.log(10**5) / 2, rel=0.02)
+
+
+def test_a_run_saved_in_format_1_goes_on_under_the_rule_that_it_began_with():
+    """The release of format 1 wrote the fixture. It is never to be made anew."""
+    saved = json.loads((FIXTURES / "default_rule_format_1.json").read_text())
+    race = Race([learner(0.04 * i, 30 / i) for i in range(1, 7)], 2, sizes=[1, 9, 5, 70, 3, 20])
+    race.updates, race.rng = saved["updates"], np.random.RandomState(0)
+    race.scheduler.load_state_dict(saved["state"])
+    race.run(100)
+    state, race.scheduler = race.scheduler.state_dict(), MLCB()
+    race.scheduler.start(6, 2)
+    race.scheduler.load_state_dict(state)
+    race.run(200)
+    assert race.updates == saved["updates 300 rounds later"]
+    intervals = np.array([race.scheduler.interval(i) for i in range(6)])
+    assert intervals == pytest.approx(np.array(saved["intervals 300 rounds later"]), rel=1e-9)
+
+
+def test_bad_settings_are_refused():
     with pytest.raises(ValueError, match="patience"):
         LearningCurve(patience=-1)
+    with pytest.raises(TypeError, match="use_sizes must be True or False"):
+        LearningCurve(use_sizes="no")

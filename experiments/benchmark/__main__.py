@@ -13,7 +13,7 @@ import torch
 from tqdm import tqdm
 
 from experiments.benchmark import data, plots, report
-from experiments.benchmark.contenders import CONTENDERS, Settings, tune
+from experiments.benchmark.contenders import CONTENDERS, tune
 from experiments.benchmark.curves import Curves, record
 from experiments.benchmark.live import confirm
 from experiments.benchmark.replay import replay
@@ -37,22 +37,24 @@ class Benchmark:
         return Curves.load(path)
 
     def tune_rival(self, name: str) -> None:
-        tuning = [task for task in TASKS.values() if not task.held_out]
-        runs = [self.curves(task, seed) for task in tuning for seed in range(TUNING_SEEDS)]
-        by_budget: dict[str, Settings] = {}
-        settings: Settings = {}
-        for budget in BUDGETS:
-            settings = by_budget[str(budget)] = tune(CONTENDERS[name], runs, budget, settings)
+        """From its present settings. Unlike the default, a rival may see the held-out tasks."""
+        runs = [self.curves(task, seed) for task in TASKS.values() for seed in range(TUNING_SEEDS)]
+        present = json.loads(TUNED.read_text("utf-8")).get(name, {})
+        by_budget = {
+            str(budget): tune(CONTENDERS[name], runs, budget, present.get(str(budget), {}))
+            for budget in BUDGETS
+        }
         tuned = json.loads(TUNED.read_text("utf-8")) | {name: by_budget}
         TUNED.write_text(json.dumps(tuned, indent=1, ensure_ascii=False) + "\n", "utf-8")
 
     def replays(self, task: Task, seed: int) -> list[dict[str, Any]]:
         curves, tuned = self.curves(task, seed), json.loads(TUNED.read_text("utf-8"))
-        rows = []
+        rows, sizes = [], task.sizes(self.rows(task.name))
         for name, contender in CONTENDERS.items():
             for budget in BUDGETS:
                 settings = tuned[name][str(budget)] if contender.axes else {}
-                outcome = replay(curves, contender.build(settings, task.rounds, seed), budget)
+                scheduler = contender.build(settings, task.rounds, seed)
+                outcome = replay(curves, scheduler, budget, contender.told(sizes))
                 rows.append({"scheduler": name, "budget": budget, **outcome._asdict()})
         return rows
 

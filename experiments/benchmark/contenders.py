@@ -10,7 +10,7 @@ from experiments.benchmark.curves import Curves
 from experiments.benchmark.peers import OptunaPruner, RiverPolicy
 from experiments.benchmark.replay import replay
 from mlcb_torch import MLCB, Scheduler, schedulers
-from mlcb_torch.bounds import RecentMean
+from mlcb_torch.bounds import LearningCurve, RecentMean
 
 DEFAULT = "MLCB()"
 Settings = dict[str, Any]
@@ -20,6 +20,11 @@ class Contender(NamedTuple):
     make: Callable[..., Scheduler]
     axes: Mapping[str, Sequence[Any]]
     """The values to search, in order. `power` is that of its `RecentMean`."""
+    misled: bool = False
+    """Whether it is told that the largest model is the smallest, and so on."""
+
+    def told(self, sizes: Sequence[int]) -> list[int]:
+        return [max(sizes) * min(sizes) // size if self.misled else size for size in sizes]
 
     def build(self, settings: Settings, horizon: int, seed: int) -> Scheduler:
         options = dict(settings)
@@ -53,6 +58,8 @@ _PRUNER: dict[str, Any] = {
 
 CONTENDERS = {
     DEFAULT: Contender(MLCB, {}),
+    "MLCB(), no sizes": Contender(lambda: MLCB(bound=LearningCurve(use_sizes=False)), {}),
+    "MLCB(), sizes reversed": Contender(MLCB, {}, misled=True),
     "MLCB.guaranteed()": Contender(MLCB.guaranteed, {}),
     "MLCB.paper()": Contender(MLCB.paper, {}),
     "MLCB.paper, scaled": Contender(MLCB.paper, {"scale": _around(0.01)}),

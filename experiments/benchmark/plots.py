@@ -32,7 +32,8 @@ def tasks(rows: Rows, path: Path) -> None:
     for budget, axes in panels.items():
         for place, task in enumerate(names):
             part = where(rows, task=task, budget=budget)
-            others = [ratio(where(part, scheduler=s)) for s in ranked(part) if s != DEFAULT]
+            rivals = [name for name in ranked(part) if not name.startswith(DEFAULT)]
+            others = [ratio(where(part, scheduler=name)) for name in rivals]
             seeds = [ratio([row]) for row in where(part, scheduler=DEFAULT)]
             hidden = "_" * (place > 0)  # Matplotlib leaves such labels out of the legend.
             label = f"{hidden}Each other scheduler's mean"

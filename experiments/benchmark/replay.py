@@ -1,6 +1,7 @@
 """Plays a scheduler against recorded curves."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from experiments.benchmark.curves import Curves
 from mlcb_torch import Scheduler
 from mlcb_torch.bounds import Feedback
+from mlcb_torch.schedulers.protocol import SizeAware
 
 
 class Outcome(NamedTuple):
@@ -25,10 +27,11 @@ class Outcome(NamedTuple):
         return self.served / self.hindsight
 
 
-def replay(curves: Curves, scheduler: Scheduler, budget: int) -> Outcome:
+def replay(curves: Curves, scheduler: Scheduler, budget: int, sizes: Sequence[int] = ()) -> Outcome:
     experts, rounds = curves.mean.shape
     updates, total = [0] * experts, 0.0
     scheduler.start(experts, budget)
+    size_aware = scheduler if sizes and isinstance(scheduler, SizeAware) else None
     for _ in range(rounds):
         train, advisor = scheduler.plan()
         while failed := [i for i in train if math.isnan(curves.mean.item(i, updates[i]))]:
@@ -38,6 +41,8 @@ def replay(curves: Curves, scheduler: Scheduler, budget: int) -> Outcome:
         total += served
         feedback = {}
         for i in train:
+            if size_aware is not None and size_aware.wants_size(i):
+                size_aware.tell_size(i, sizes[i])
             mean, variance = curves.mean.item(i, updates[i]), curves.variance.item(i, updates[i])
             feedback[i] = Feedback(curves.batch_size, mean, variance)
             updates[i] += 1

@@ -38,6 +38,10 @@ class Task:
         model = network(rows.x.shape[1:], rows.outputs)
         return TorchExpert(model, optimizer(model.parameters()), loss=training_loss(rows))
 
+    def sizes(self, rows: Data) -> list[int]:
+        """What a selector would tell its scheduler of each model."""
+        return [self.expert(name, rows, 0).weight_uses(rows.x[:1]) for name in self.pool]
+
     def batches(self, rows: Data, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
         """One shuffled pass, or draws with replacement where the data is too short for that."""
         rng, wanted = torch.Generator().manual_seed(seed), self.rounds * self.batch_size
@@ -124,7 +128,7 @@ _TUNING = [
     Task("bananas", data.bananas, _SMALL, 2, 2000),
     Task("teacher64", partial(generated.teacher, 20, 16, 4, 0.2), _SIXTY_FOUR, 32, 2000),
 ]
-# No setting of any scheduler may be chosen by looking at these.
+# No setting of the default may be chosen by looking at these.
 _HELD_OUT = [
     Task("tops", data.tops, _PICTURES, 16, 1500),
     Task("footwear", data.footwear, _MIXED, 8, 2250),

@@ -1,17 +1,40 @@
 """The default bound: where an expert's learning curve is now, and how far it may yet fall."""
 
+import copy
 import math
+from typing import NamedTuple, Self
 
 from mlcb_torch._checks import number
 from mlcb_torch.bounds.base import Bound, Feedback, Interval, Record
 
-# Chosen on the tuning half of experiments/benchmark; docs/benchmark.md explains each.
+# docs/method.md explains these, and docs/benchmark.md how they were chosen.
 _LATEST_POWER = 8
 _SURE_ERRORS = 2.0
 _UNSEEN_SCORES = 2.0
 _ONE_ERROR_AT = 6.0
-_SPARE_SHARE, _MISSED_SHARE = 0.25, 0.5
-_STALLED_SLOTS, _STALLED_AT = 3.0, 0.05
+_MISSED_SHARE = 0.5
+_STALLED_AT = 0.05
+_LEAST_PROMISE, _MOST_PROMISE = 0.1, 3.0
+_WIDENING = 0.5
+
+
+class _Terms(NamedTuple):
+    """How much each reason for doubt counts in the LCB."""
+
+    error: float
+    waiting: float
+    prior: float
+    progress: float
+    ahead: float
+    spare: float
+    stalled: float
+
+
+# A saved run keeps the edition that it began with, so that it resumes exactly after an upgrade.
+_EDITIONS = {
+    1: _Terms(error=1, waiting=1, prior=0, progress=1, ahead=1, spare=0.25, stalled=3),
+    2: _Terms(error=0.5, waiting=0.5, prior=0.75, progress=5, ahead=3, spare=2 / 3, stalled=0.75),
+}
 
 
 class LearningCurve(Bound):
@@ -21,15 +44,33 @@ class LearningCurve(Bound):
     above it. The LCB is a fraction of the mean: a smaller one while the curve still falls, and
     the longer `MLCB` has passed the expert over. Scaling all scores scales the whole interval.
 
+    A small model's curve tends to level off early and a large one's late. So less is expected of
+    a model that is smaller than the advisor, and it needs more evidence to take the lead.
+
     An expert that states a `regret_bound` gets U(n)/n in place of the estimate.
 
     Args:
         patience: Multiplies what is allowed for progress and for waiting. Raise it for a pool
             with slow starters.
+        use_sizes: Turn it off for a pool whose small models are the likely winners.
     """
 
-    def __init__(self, patience: float = 1.0) -> None:
+    edition = 2
+    use_sizes = True
+
+    def __init__(self, patience: float = 1.0, *, use_sizes: bool = True) -> None:
+        if not isinstance(use_sizes, bool):
+            raise TypeError(f"use_sizes must be True or False, got {use_sizes!r}.")
         self.patience = number("patience", patience, closed=True)
+        self.use_sizes = use_sizes
+
+    def in_edition(self, edition: int) -> Self:
+        """This bound as a saved run had it. Edition 1 knows nothing of sizes."""
+        if edition == self.edition:
+            return self
+        bound = copy.copy(self)
+        bound.edition, bound.use_sizes = edition, self.use_sizes and edition > 1
+        return bound
 
     def new_record(self) -> Record:
         # Three means weigh update n by 1 (life), by n (recent) and by n⁸ (latest).
@@ -87,20 +128,33 @@ class LearningCurve(Bound):
     ) -> Interval:
         mean = record["mean"]
         radius = record["error"] * math.sqrt(-math.log(delta) / _ONE_ERROR_AT)
-        doubt = radius / mean if mean > 0 else 0.0
-        doubt += self.patience * record["fair"] / updates**2
+        # A record has the keys of `note_size` only once that has seen it.
+        ucb = mean + radius * record.get("widening", 1.0)
+        error = radius / mean if mean > 0 else 0.0
+        waiting = self.patience * record["fair"] / updates**2
         if regret is not None:
-            return Interval(mean * math.exp(-doubt) - regret / updates, mean, mean + radius)
-        # Its progress so far, carried on to the length of the run.
-        ahead = 1 + math.log(max(record["rounds"] / updates, 1.0))
-        doubt += self.patience * record["progress"] * ahead
+            return Interval(mean * math.exp(-error - waiting) - regret / updates, mean, ucb)
+        # What any curve may fall, and its progress so far, carried on to the length of the run.
+        terms = _EDITIONS[self.edition]
+        ahead = terms.progress + terms.ahead * math.log(max(record["rounds"] / updates, 1.0))
+        fall = terms.prior / math.sqrt(updates) + record["progress"] * ahead
+        promise = record.get("promise", 1.0)
+        doubt = terms.error * error + promise * terms.waiting * waiting
+        doubt += promise * self.patience * fall
         # A flat curve may be a plateau, so every expert is owed some updates whatever its loss.
-        owed = self.patience * (_SPARE_SHARE * record["spare"] + _MISSED_SHARE * record["missed"])
-        return Interval(mean * math.exp(-doubt) / (1 + (owed / updates) ** 4), mean, mean + radius)
+        owed = self.patience * (terms.spare * record["spare"] + _MISSED_SHARE * record["missed"])
+        return Interval(mean * math.exp(-doubt) / (1 + (owed / updates) ** 4), mean, ucb)
+
+    def note_size(self, record: Record, size: int, advisors_size: int, largest: int) -> None:
+        """Set what is expected of a model this large. A size of 0 is one that is not known."""
+        ratio = size / advisors_size if size and advisors_size else 1.0
+        record["promise"] = min(max(ratio, _LEAST_PROMISE), _MOST_PROMISE)
+        record["widening"] = 1 + _WIDENING * math.log(largest / size) if size else 1.0
 
     def spare_slots(self, advisor: Record, slots: int) -> float:
         """What exploring may use: half of the slots, and more once the advisor has stalled."""
         if advisor["mean"] == 0:
             return slots // 2
         may_gain = advisor["progress"] + _SURE_ERRORS * advisor["error"] / advisor["mean"]
-        return slots // 2 + _STALLED_SLOTS / slots / (1 + min(may_gain / _STALLED_AT, 1e6) ** 2)
+        stalled = _EDITIONS[self.edition].stalled
+        return slots // 2 + stalled / slots / (1 + min(may_gain / _STALLED_AT, 1e6) ** 2)

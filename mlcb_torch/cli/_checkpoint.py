@@ -10,9 +10,10 @@ import torch
 
 from mlcb_torch.cli._folder import replacing
 
-FORMAT = 1
+FORMAT = 2
 _PARTS = {"identity", "machine", "overrides", "selector", "stream", "tally", "tracking", "random"}
 _SHOWN_CHANGES = 5
+_ADDED_IN_FORMAT_2 = {"scheduler.bound.use_sizes"}
 
 
 def write(path: Path, state: Mapping[str, Any], remote: Iterable[tuple[str, Any]] = ()) -> None:
@@ -48,7 +49,7 @@ def read(path: Path) -> dict[str, Any]:
             f"{path} has format {version}, which is newer than this version reads ({FORMAT}). "
             "Upgrade mlcb_torch."
         )
-    if version != FORMAT or not state.keys() >= _PARTS:
+    if version not in range(1, FORMAT + 1) or not state.keys() >= _PARTS:
         raise ValueError(f"{path} is not a checkpoint of mlcb.")
     return state
 
@@ -105,7 +106,8 @@ def _changes(key: str, old: Any, new: Any) -> Iterator[str]:
             yield from _changes(key, old.get("_target_"), new.get("_target_"))
         else:
             for name in {**old, **new}:
-                yield from _changes(f"{key}.{name}", old.get(name), new.get(name))
+                if name in old or f"{key}.{name}" not in _ADDED_IN_FORMAT_2:
+                    yield from _changes(f"{key}.{name}", old.get(name), new.get(name))
     elif old != new:
         yield f"{key} was {_shown(old)} and is now {_shown(new)}"
 

@@ -19,6 +19,7 @@ from mlcb_torch.experts import _modules
 from mlcb_torch.experts._average import WeightAverage
 from mlcb_torch.experts._dense import DensePass
 from mlcb_torch.experts._random import Seeded, seed_from_global_state, step_seed
+from mlcb_torch.experts._size import weight_uses
 from mlcb_torch.experts._stepper import Stepper
 from mlcb_torch.losses import Loss, cross_entropy
 
@@ -115,6 +116,11 @@ class TorchExpert:
 
     def regret_bound(self, updates: int, delta: float) -> float | None:
         return None if self._regret_bound is None else self._regret_bound(updates, delta)
+
+    def weight_uses(self, x: Any) -> int:
+        """The model's size: its weights, a convolution's once for each position of its output."""
+        with self._average_lock, torch.no_grad():
+            return weight_uses(self._ready_average(x).twin, lambda twin: self._run(twin, x))
 
     def export(self) -> nn.Module:
         with self._average_lock:

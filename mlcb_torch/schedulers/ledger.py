@@ -36,7 +36,7 @@ class Ledger:
         self.regrets += [None] * count
         self.active = np.append(self.active, np.ones(count, dtype=bool))
         self.updates = np.append(self.updates, np.zeros(count, dtype=np.int64))
-        self._refresh_all()
+        self.refresh_all()
 
     def share(self, index: int) -> float:
         """An expert's part of δ: an equal split among all who were ever admitted.
@@ -85,9 +85,9 @@ class Ledger:
         self.regrets = list(state["regrets"])
         self.active = np.array(state["active"], dtype=bool)
         self.updates = np.array(state["updates"], dtype=np.int64)
-        self._refresh_all()
+        self.refresh_all()
 
-    def _refresh_all(self) -> None:
+    def refresh_all(self) -> None:
         self.lcb, self.mean, self.ucb = np.empty((3, len(self)))
         for index in range(len(self)):
             self.refresh(index)

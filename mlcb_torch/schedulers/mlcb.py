@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 from mlcb_torch.bounds import Bound, Definition1, EmpiricalBernstein, Feedback, LearningCurve
 from mlcb_torch.schedulers.base import BaseScheduler
@@ -37,6 +37,11 @@ class MLCB(BaseScheduler):
             raise ValueError(f"advise_from must be 'pool' or 'training', got {advise_from!r}.")
         super().__init__(bound=LearningCurve() if bound is None else bound, delta=delta)
         self._advise_from = advise_from
+        bound = self._ledger.bound
+        self._curve = self._given_curve = bound if isinstance(bound, LearningCurve) else None
+        self._sizes: dict[int, int] = {}
+        """Of the active experts that have played; 0 where it is not known."""
+        self._largest = 0
 
     @classmethod
     def paper(cls, delta: float = 0.05, scale: float = 1.0) -> "MLCB":
@@ -48,35 +53,66 @@ class MLCB(BaseScheduler):
         """Empirical-Bernstein bounds over examples: the tightest form that keeps the guarantee."""
         return MLCB(delta=delta, bound=EmpiricalBernstein())
 
+    def wants_size(self, index: int) -> bool:
+        return index not in self._sizes and self._curve is not None and self._curve.use_sizes
+
+    def tell_size(self, index: int, size: int) -> None:
+        self._sizes[index], self._largest = size, max(size, self._largest)
+
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        ledger, candidates = self._ledger, self._candidates
-        if isinstance(bound := ledger.bound, LearningCurve) and len(candidates):
-            # Its LCB sinks while an expert waits. Looking at one more expert a round keeps them
+        if self._curve is not None and len(self._candidates):
+            # An LCB sinks while its expert waits. Looking at one more expert a round keeps them
             # all current at a flat cost, and spreads their returns over time.
-            waiting = candidates.item(self._rounds % len(candidates))
-            rounds, slots = self._rounds_covered() + 1.0, self._slots
-            turns = rounds / len(candidates)
-            spare = turns * bound.spare_slots(ledger.records[self._plan.advisor], slots)
-            for index in (waiting, *feedback):
-                record = ledger.records[index]
-                record["rounds"], record["fair"], record["spare"] = rounds, turns * slots, spare
+            waiting = self._candidates.item(self._rounds % len(self._candidates))
+            self._place(self._curve, (waiting, *feedback))
             if waiting not in feedback:
-                ledger.refresh(waiting)
+                self._ledger.refresh(waiting)
         super().observe(feedback, served)
+
+    def state_dict(self) -> dict[str, Any]:
+        edition = None if self._curve is None else self._curve.edition
+        return super().state_dict() | {"sizes": dict(self._sizes), "edition": edition}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        super().load_state_dict(state)
+        # Format 1 has neither key.
+        self._sizes = dict(state.get("sizes", {}))
+        self._largest = max(self._sizes.values(), default=0)
+        if self._given_curve is not None:
+            self._curve = self._ledger.bound = self._given_curve.in_edition(state.get("edition", 1))
+            self._ledger.refresh_all()
+
+    def _place(self, curve: LearningCurve, indices: tuple[int, ...]) -> None:
+        """Write into these experts' records where they stand in the run and in the pool."""
+        records, advisor = self._ledger.records, self._plan.advisor
+        rounds, slots = self._rounds_covered() + 1.0, self._slots
+        turns = rounds / len(self._candidates)
+        spare = curve.spare_slots(records[advisor], slots)
+        sizes = self._sizes if curve.use_sizes else {}
+        for index in indices:
+            record = records[index]
+            curve.note_size(record, sizes.get(index, 0), sizes.get(advisor, 0), self._largest)
+            record["rounds"], record["fair"] = rounds, turns * slots
+            # What a stalled advisor adds is shared equally, so no small model is written off.
+            record["spare"] = turns * (spare + slots // 2 * (record["promise"] - 1))
 
     def _rounds_covered(self) -> int:
         """The rounds that the experts' records cover."""
         return self._rounds
 
     def _admitted(self, count: int) -> None:
-        if isinstance(self._ledger.bound, LearningCurve):
+        if self._curve is not None:
             turns = self._rounds_covered() / len(self._candidates)
             for record in self._ledger.records[-count:]:
                 record["missed"] = turns * self._slots
 
+    def _retired(self, index: int) -> None:
+        if self._sizes.pop(index, None) == self._largest:
+            self._largest = max(self._sizes.values(), default=0)
+
     def _choose(self) -> Plan:
         lcb, ucb = self._ledger.lcb, self._ledger.ucb
-        kept = self._slots // 2 if isinstance(self._ledger.bound, LearningCurve) else 0
+        kept = self._slots // 2 if self._curve is not None else 0
         leaders = self._lowest(ucb, max(kept, 1))
         if kept:
             # Near-ties would otherwise share the budget, and none would get far down its curve.

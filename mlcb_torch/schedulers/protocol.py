@@ -53,3 +53,14 @@ class Scheduler(Protocol):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Become the scheduler that was saved, however many experts this one was started with."""
+
+
+@runtime_checkable
+class SizeAware(Protocol):
+    """Two more methods for a scheduler that wants to know how large the models are."""
+
+    def wants_size(self, index: int) -> bool:
+        """Asked for each planned expert, before the round is observed."""
+
+    def tell_size(self, index: int, size: int) -> None:
+        """The answer: `TorchExpert.weight_uses`, or 0 if unknown. It must not change the plan."""
