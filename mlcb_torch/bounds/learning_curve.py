@@ -7,15 +7,15 @@ from typing import NamedTuple, Self
 from mlcb_torch._checks import number
 from mlcb_torch.bounds.base import Bound, Feedback, Interval, Record
 
-# docs/method.md explains these, and docs/benchmark.md how they were chosen.
+# docs/method.md explains these, and docs/benchmark.md says how they were chosen.
 _LATEST_POWER = 8
 _SURE_ERRORS = 2.0
 _UNSEEN_SCORES = 2.0
 _ONE_ERROR_AT = 6.0
 _MISSED_SHARE = 0.5
 _STALLED_AT = 0.05
-_LEAST_PROMISE, _MOST_PROMISE = 0.1, 3.0
-_WIDENING = 0.5
+_LEAST_PROMISE, _MOST_PROMISE, _LEAST_CLAIM = 0.1, 2.0, 0.5
+_WIDENING, _WIDEST = 0.5, 3.0
 
 
 class _Terms(NamedTuple):
@@ -33,7 +33,7 @@ class _Terms(NamedTuple):
 # A saved run keeps the edition that it began with, so that it resumes exactly after an upgrade.
 _EDITIONS = {
     1: _Terms(error=1, waiting=1, prior=0, progress=1, ahead=1, spare=0.25, stalled=3),
-    2: _Terms(error=0.5, waiting=0.5, prior=0.75, progress=5, ahead=3, spare=2 / 3, stalled=0.75),
+    2: _Terms(error=0.5, waiting=0.5, prior=0.75, progress=8, ahead=2, spare=2 / 3, stalled=0.75),
 }
 
 
@@ -134,22 +134,23 @@ class LearningCurve(Bound):
         waiting = self.patience * record["fair"] / updates**2
         if regret is not None:
             return Interval(mean * math.exp(-error - waiting) - regret / updates, mean, ucb)
-        # What any curve may fall, and its progress so far, carried on to the length of the run.
         terms = _EDITIONS[self.edition]
+        # Size scales only what is hoped for without evidence, so a small model can prove itself.
+        hope = terms.waiting * waiting + self.patience * terms.prior / math.sqrt(updates)
+        doubt = terms.error * error + record.get("promise", 1.0) * hope
+        # Its progress so far, carried on to the length of the run.
         ahead = terms.progress + terms.ahead * math.log(max(record["rounds"] / updates, 1.0))
-        fall = terms.prior / math.sqrt(updates) + record["progress"] * ahead
-        promise = record.get("promise", 1.0)
-        doubt = terms.error * error + promise * terms.waiting * waiting
-        doubt += promise * self.patience * fall
+        doubt += self.patience * record["progress"] * ahead
         # A flat curve may be a plateau, so every expert is owed some updates whatever its loss.
         owed = self.patience * (terms.spare * record["spare"] + _MISSED_SHARE * record["missed"])
         return Interval(mean * math.exp(-doubt) / (1 + (owed / updates) ** 4), mean, ucb)
 
     def note_size(self, record: Record, size: int, advisors_size: int, largest: int) -> None:
-        """Set what is expected of a model this large. A size of 0 is one that is not known."""
+        """Set the factors on its hope, its owed updates and its UCB's radius. 0 is unknown."""
         ratio = size / advisors_size if size and advisors_size else 1.0
-        record["promise"] = min(max(ratio, _LEAST_PROMISE), _MOST_PROMISE)
-        record["widening"] = 1 + _WIDENING * math.log(largest / size) if size else 1.0
+        promise = record["promise"] = min(max(ratio, _LEAST_PROMISE), _MOST_PROMISE)
+        record["claim"] = max(promise, _LEAST_CLAIM)
+        record["widening"] = min(1 + _WIDENING * math.log(largest / size), _WIDEST) if size else 1.0
 
     def spare_slots(self, advisor: Record, slots: int) -> float:
         """What exploring may use: half of the slots, and more once the advisor has stalled."""

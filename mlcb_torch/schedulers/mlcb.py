@@ -94,7 +94,7 @@ class MLCB(BaseScheduler):
             curve.note_size(record, sizes.get(index, 0), sizes.get(advisor, 0), self._largest)
             record["rounds"], record["fair"] = rounds, turns * slots
             # What a stalled advisor adds is shared equally, so no small model is written off.
-            record["spare"] = turns * (spare + slots // 2 * (record["promise"] - 1))
+            record["spare"] = turns * (spare + slots // 2 * (record["claim"] - 1))
 
     def _rounds_covered(self) -> int:
         """The rounds that the experts' records cover."""
