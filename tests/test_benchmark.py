@@ -46,6 +46,15 @@ def test_an_expert_that_failed_when_recorded_fails_when_replayed():
     assert (outcome.holdout, outcome.steps) == (0.3, 100)
 
 
+def test_a_replay_tells_the_sizes_and_a_misled_contender_hears_them_reversed(small_task):
+    sizes = small_task.sizes(small_task.load())
+    assert sizes[0] < sizes[1]
+    assert CONTENDERS["MLCB(), sizes reversed"].told(sizes) == sizes[::-1]
+    scheduler = MLCB()
+    replay(flat([0.5, 0.1]), scheduler, 1, CONTENDERS["MLCB()"].told(sizes))
+    assert scheduler.state_dict()["sizes"] == dict(enumerate(sizes))
+
+
 def test_a_recording_agrees_with_a_live_run(small_task, tmp_path):
     rows = small_task.load()
     record(small_task, rows, 0).save(tmp_path / "curves.npz")
