@@ -5,9 +5,10 @@ import copy
 import pytest
 import torch
 from torch import nn
-from toys import batch, expert, pool, run
 
 from mlcb_torch import MLCB, Selector, TorchExpert
+
+from toys import batch, expert, pool, run
 
 
 def size_of(model, x):

@@ -19,6 +19,7 @@ from experiments.benchmark.live import confirm
 from experiments.benchmark.replay import replay
 from experiments.benchmark.report import BUDGETS
 from experiments.benchmark.tasks import TASKS, Task
+from mlcb_torch import MLCB
 
 TUNED = Path(__file__).with_name("tuned.json")
 TUNING_SEEDS = 3
@@ -58,6 +59,11 @@ class Benchmark:
                 rows.append({"scheduler": name, "budget": budget, **outcome._asdict()})
         return rows
 
+    def unbudgeted(self, task: Task, seed: int) -> list[dict[str, Any]]:
+        """The default with every expert trained at every round: what it loses is lost to noise."""
+        sizes = task.sizes(self.rows(task.name))
+        return [replay(self.curves(task, seed), MLCB(), len(task.pool), sizes)._asdict()]
+
     def live(self, task: Task, seed: int) -> list[dict[str, Any]]:
         best = list(task.pool)[self.curves(task, seed).served_alone.argmin()]
         return confirm(task, self.rows(task.name), seed, best, BUDGETS)
@@ -94,13 +100,14 @@ def main(argv: list[str] | None = None) -> None:
 
     benchmark = Benchmark(options.output, options.fashion_root)
     runs = [(TASKS[name], seed) for name in options.tasks for seed in range(options.seeds)]
-    replayed, live = [], []
+    replayed, unbudgeted, live = [], [], []
     try:
         if options.tune:
             for name in tqdm([name for name, rival in CONTENDERS.items() if rival.axes], "Tuning"):
                 benchmark.tune_rival(name)
         for task, seed in tqdm(runs, "Recording and replaying"):
             replayed += benchmark.results(benchmark.replays, task, seed, options.resume)
+            unbudgeted += benchmark.results(benchmark.unbudgeted, task, seed, options.resume)
         if not options.no_live:
             for task, seed in tqdm([run for run in runs if run[0].name in LIVE_TASKS], "Live"):
                 live += benchmark.results(benchmark.live, task, seed, options.resume)
@@ -109,7 +116,7 @@ def main(argv: list[str] | None = None) -> None:
     except FileNotFoundError as error:
         parser.exit(1, f"{error} Give Fashion-MNIST's folder as --fashion-root.\n")
 
-    text = report.markdown(replayed, live)
+    text = report.markdown(replayed, live, unbudgeted)
     (options.output / "report.md").write_text(text, "utf-8")
     plots.schedulers(replayed, options.output / "benchmark_schedulers.png")
     plots.tasks(replayed, options.output / "benchmark_tasks.png")

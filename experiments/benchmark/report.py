@@ -47,7 +47,7 @@ def ranked(rows: Rows) -> list[str]:
     return sorted(distinct(rows, "scheduler"), key=lambda name: ratio(where(rows, scheduler=name)))
 
 
-def markdown(replayed: Rows, live: Rows) -> str:
+def markdown(replayed: Rows, live: Rows, unbudgeted: Rows | None = None) -> str:
     default = where(replayed, scheduler=DEFAULT)
     sections = {
         "Schedulers, all tasks": _schedulers(replayed),
@@ -55,6 +55,9 @@ def markdown(replayed: Rows, live: Rows) -> str:
         "The default's served loss": _served(default),
         "The default's final pick and cost": _picks(default),
     }
+    if unbudgeted:
+        line = [_with_spread(unbudgeted), _near_best(unbudgeted)]
+        sections["The default at M = K"] = markdown_table(["Ratio", "Near best"], [line])
     for task in distinct(live, "task"):
         sections[f"Live: {task}"] = _live(where(live, task=task))
     return "\n".join(f"### {title}\n\n{table}\n" for title, table in sections.items())
