@@ -24,6 +24,19 @@ def convolution():
     return nn.Sequential(nn.Conv2d(1, 2, 3), nn.Flatten(), nn.Linear(72, 3))
 
 
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.time_first = nn.LSTM(2, 3, bias=False)
+
+    def forward(self, x):
+        return self.time_first(x.transpose(0, 1))[0][-1]
+
+
+def attention():
+    return nn.TransformerEncoderLayer(4, 2, dim_feedforward=8, batch_first=True)
+
+
 @pytest.mark.parametrize("rows", [1, 5])
 @pytest.mark.parametrize(
     ("make", "shape", "size"),
@@ -32,6 +45,9 @@ def convolution():
         (convolution, (1, 8, 8), 20 * 36 + 219),
         (lambda: nn.Conv1d(2, 1, 3, stride=2, bias=False), (2, 11), 6 * 5),
         (lambda: nn.LazyConv1d(1, 3, bias=False), (2, 11), 6 * 9),
+        (Recurrent, (7, 2), 4 * 3 * (2 + 3) * 7),
+        # Attention has 80 weights, the feed-forward part 76 and the norms 16.
+        (attention, (6, 4), (80 + 76) * 6 + 16),
         (lambda: torch.compile(convolution(), backend="eager"), (1, 8, 8), 20 * 36 + 219),
     ],
 )

@@ -118,7 +118,7 @@ class TorchExpert:
         return None if self._regret_bound is None else self._regret_bound(updates, delta)
 
     def weight_uses(self, x: Any) -> int:
-        """The model's size: its weights, a convolution's once for each position of its output."""
+        """The model's size: its weights, shared ones once for each position that they meet."""
         with self._average_lock, torch.no_grad():
             return weight_uses(self._ready_average(x).twin, lambda twin: self._run(twin, x))
 
