@@ -64,7 +64,8 @@ def test_the_interval_by_hand():
     record.update(rounds=32, fair=16, spare=3)
     radius = math.sqrt((0.21 + 4 / 9) / 9)
     error, waiting = radius / 0.3, 16 / 2**2
-    hope, progress = waiting / 2 + 0.75 / math.sqrt(2), (0.35 / 0.3 - 1) * (8 + 2 * math.log(16))
+    # Its progress of 0.35/0.3 − 1 is over the cap.
+    hope, progress = waiting / 2 + 0.75 / math.sqrt(2), 0.1 * (8 + 2 * math.log(16))
     lcb = 0.3 * math.exp(-error / 2 - hope - progress) / 2
     assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, 0.3 + radius))
     assert bound.interval(record, 2, 0.5, ONE_ERROR).lcb == pytest.approx(
@@ -76,6 +77,13 @@ def test_the_interval_by_hand():
     lcb = 0.3 * math.exp(-error / 2 - hope / 4 - progress) / 2
     ucb = 0.3 + radius * (1 + math.log(4))
     assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, ucb))
+
+
+def test_progress_under_the_cap_counts_in_full():
+    bound = LearningCurve()
+    record = record_of(bound, [Feedback(5, 0.23), Feedback(5, 0.2)])
+    falling, flat = (bound.interval(r, 2, None, 0.05) for r in (record, record | {"progress": 0}))
+    assert falling.lcb / flat.lcb == pytest.approx(math.exp(-8 * (0.215 / 0.21 - 1)))
 
 
 def test_a_batch_counts_by_its_examples():

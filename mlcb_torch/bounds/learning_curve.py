@@ -28,12 +28,22 @@ class _Terms(NamedTuple):
     ahead: float
     spare: float
     stalled: float
+    most_progress: float = math.inf
 
 
 # A saved run keeps the edition that it began with, so that it resumes exactly after an upgrade.
 _EDITIONS = {
     1: _Terms(error=1, waiting=1, prior=0, progress=1, ahead=1, spare=0.25, stalled=3),
-    2: _Terms(error=0.5, waiting=0.5, prior=0.75, progress=8, ahead=2, spare=2 / 3, stalled=0.75),
+    2: _Terms(
+        error=0.5,
+        waiting=0.5,
+        prior=0.75,
+        progress=8,
+        ahead=2,
+        spare=2 / 3,
+        stalled=0.75,
+        most_progress=0.1,
+    ),
 }
 
 
@@ -138,9 +148,10 @@ class LearningCurve(Bound):
         # Size scales only what is hoped for without evidence, so a small model can prove itself.
         hope = terms.waiting * waiting + self.patience * terms.prior / math.sqrt(updates)
         doubt = terms.error * error + record.get("promise", 1.0) * hope
-        # Its progress so far, carried on to the length of the run.
+        # Its progress so far, carried on to the length of the run. The cap ranks all who learn
+        # briskly by their means: a slow learner's long descent would otherwise outbid a better one.
         ahead = terms.progress + terms.ahead * math.log(max(record["rounds"] / updates, 1.0))
-        doubt += self.patience * record["progress"] * ahead
+        doubt += self.patience * min(record["progress"], terms.most_progress) * ahead
         # A flat curve may be a plateau, so every expert is owed some updates whatever its loss.
         owed = self.patience * (terms.spare * record["spare"] + _MISSED_SHARE * record["missed"])
         return Interval(mean * math.exp(-doubt) / (1 + (owed / updates) ** 4), mean, ucb)
