@@ -57,7 +57,7 @@ def _figure(labels: list[str]) -> tuple[Figure, dict[int, Axes]]:
 def _save(figure: Figure, path: Path) -> None:
     for axes in figure.axes:
         low, high = axes.get_xlim()
-        ticks = (1, 1.1, 1.25, 1.5, 2, 3) if high < 3.5 else (1, 1.5, 2, 3, 5, 10, 20)
+        ticks = (1, 1.2, 1.5, 2, 3) if high < 3.5 else (1, 1.5, 2, 3, 5, 10, 20)
         shown = [tick for tick in ticks if low <= tick <= high]
         axes.set_xticks(shown, [f"{tick:g}" for tick in shown])
         axes.xaxis.set_minor_locator(NullLocator())
