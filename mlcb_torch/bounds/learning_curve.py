@@ -74,12 +74,15 @@ class LearningCurve(Bound):
         self.patience = number("patience", patience, closed=True)
         self.use_sizes = use_sizes
 
+    @property
+    def heeds_sizes(self) -> bool:
+        """Edition 1 knows nothing of sizes."""
+        return self.use_sizes and self.edition > 1
+
     def in_edition(self, edition: int) -> Self:
-        """This bound as a saved run had it. Edition 1 knows nothing of sizes."""
-        if edition == self.edition:
-            return self
+        """This bound as a saved run had it. A copy, since schedulers may share a bound."""
         bound = copy.copy(self)
-        bound.edition, bound.use_sizes = edition, self.use_sizes and edition > 1
+        bound.edition = edition
         return bound
 
     def new_record(self) -> Record:

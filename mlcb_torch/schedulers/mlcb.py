@@ -38,7 +38,7 @@ class MLCB(BaseScheduler):
         super().__init__(bound=LearningCurve() if bound is None else bound, delta=delta)
         self._advise_from = advise_from
         bound = self._ledger.bound
-        self._curve = self._given_curve = bound if isinstance(bound, LearningCurve) else None
+        self._curve = bound if isinstance(bound, LearningCurve) else None
         self._sizes: dict[int, int] = {}
         """Of the active experts that have played; 0 where it is not known."""
         self._largest = 0
@@ -54,7 +54,7 @@ class MLCB(BaseScheduler):
         return MLCB(delta=delta, bound=EmpiricalBernstein())
 
     def wants_size(self, index: int) -> bool:
-        return index not in self._sizes and self._curve is not None and self._curve.use_sizes
+        return index not in self._sizes and self._curve is not None and self._curve.heeds_sizes
 
     def tell_size(self, index: int, size: int) -> None:
         self._sizes[index], self._largest = size, max(size, self._largest)
@@ -78,8 +78,9 @@ class MLCB(BaseScheduler):
         # Format 1 has neither key.
         self._sizes = dict(state.get("sizes", {}))
         self._largest = max(self._sizes.values(), default=0)
-        if self._given_curve is not None:
-            self._curve = self._ledger.bound = self._given_curve.in_edition(state.get("edition", 1))
+        edition = state.get("edition", 1)
+        if self._curve is not None and self._curve.edition != edition:
+            self._curve = self._ledger.bound = self._curve.in_edition(edition)
             self._ledger.refresh_all()
 
     def _place(self, curve: LearningCurve, indices: tuple[int, ...]) -> None:
@@ -88,7 +89,7 @@ class MLCB(BaseScheduler):
         rounds, slots = self._rounds_covered() + 1.0, self._slots
         turns = rounds / len(self._candidates)
         spare = curve.spare_slots(records[advisor], slots)
-        sizes = self._sizes if curve.use_sizes else {}
+        sizes = self._sizes if curve.heeds_sizes else {}
         for index in indices:
             record = records[index]
             curve.note_size(record, sizes.get(index, 0), sizes.get(advisor, 0), self._largest)
