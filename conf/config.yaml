@@ -15,7 +15,7 @@ batch_size: 32
 seed: 0
 
 score: null           # zero_one, brier, squared, absolute or your own; null: the task's usual one
-blend: null           # serve a mix of this many leaders
+blend: null           # serve a mix of this many leaders; stacked: a better mix, for classifiers
 averaging: polynomial # or uniform, exponential, sampled, last
 clip_grad_norm: null
 autocast: null        # bfloat16 or float16

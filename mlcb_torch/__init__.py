@@ -6,6 +6,7 @@ from mlcb_torch.experts import Expert, TorchExpert
 from mlcb_torch.results import RoundResult, Row
 from mlcb_torch.schedulers import MLCB, Scheduler
 from mlcb_torch.selector import Selector
+from mlcb_torch.stacking import StackedBlend
 
 __all__ = [
     "MLCB",
@@ -16,5 +17,6 @@ __all__ = [
     "Row",
     "Scheduler",
     "Selector",
+    "StackedBlend",
     "TorchExpert",
 ]

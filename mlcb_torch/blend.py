@@ -1,7 +1,8 @@
 """Advice that is a weighted mean of the leading experts' outputs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -67,7 +68,13 @@ class Blend:
         return dict(self._learned)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if any(isinstance(part, Mapping) for part in state.values()):
+            raise ValueError("The state is of a StackedBlend. Build the selector with one.")
         self._learned = dict(state)
+
+    def _lesson(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
+        """Raises if the batch is bad. Nothing is learned until what it returns is called."""
+        return partial(self.learn, self.slopes(advice, y))
 
     def _log_weights(self, names: list[str]) -> list[float]:
         learned = self._learned

@@ -22,7 +22,7 @@ from mlcb_torch.results import RoundResult, Row
 from mlcb_torch.schedulers import MLCB, Scheduler
 from mlcb_torch.scores import Score, zero_one
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 
 
 class Selector:
@@ -111,12 +111,12 @@ class Selector:
         data = RoundData(x, y, score_on)
         data.check()
         with self._taking_turn():
-            advisor, served_scores, loss, slopes = self._score_served(data, served)
+            advisor, served_scores, loss, teach_blend = self._score_served(data, served)
             trained, feedback = self._play(data)
             regrets = self._pool.learn({n: self._roster.regret_request(n) for n in trained})
             self._record(feedback, regrets, loss.mean)
-            if self._blend is not None:
-                self._blend.learn(slopes)
+            if teach_blend is not None:
+                teach_blend()
             if self._known_good is None:
                 self._known_good = data.copy()
             self._yardstick.watch_saturation(served_scores)
@@ -255,8 +255,8 @@ class Selector:
 
     def _score_served(
         self, data: RoundData, served: Any
-    ) -> tuple[str, np.ndarray, Feedback, dict[str, float]]:
-        """The advisor, the scores of what was served, their summary, and the blend's slopes."""
+    ) -> tuple[str, np.ndarray, Feedback, Callable[[], None] | None]:
+        """The advisor, the scores of what was served, their summary, and the blend's lesson."""
         x, y = data.scored
         while True:
             advice = self._advise(x) if served is None or self._blend is not None else {}
@@ -265,8 +265,8 @@ class Selector:
             try:
                 outputs = self._serve(advice) if served is None else served
                 scores, loss = self._yardstick.measure(outputs, y)
-                slopes = {} if self._blend is None else self._blend.slopes(advice, y)
-                return advisor, scores, loss, slopes
+                lesson = None if self._blend is None else self._blend._lesson(advice, y)
+                return advisor, scores, loss, lesson
             except ScoreError:
                 raise
             except Exception as error:

@@ -116,7 +116,8 @@ def test_an_untrusted_folder_runs_no_nested_target():
 
 
 @pytest.mark.parametrize(
-    "setting", ["autocast=bfloat16", "clip_grad_norm=0.001", "blend=2", "averaging=last"]
+    "setting",
+    ["autocast=bfloat16", "clip_grad_norm=0.001", "blend=2", "blend=stacked", "averaging=last"],
 )
 def test_a_key_takes_effect(setting, plain_run):
     mlcb(*SMALL, "score=brier", setting, "hydra.run.dir=run")
@@ -145,6 +146,8 @@ def test_regression_is_clipped_at_three_unless_the_scheduler_is_unbounded():
         (["pool=visoin"], "vision"),
         (["budget=0"], "budget must be a whole number of at least 1, got 0"),
         (["rounds=ten"], "rounds must be"),
+        (["blend=stack"], "a whole number or stacked"),
+        (["experiment=glm", "blend=stacked"], "is for classification"),
         (["budget"], "key=value"),
         (["device=gpu"], "device=gpu cannot be used"),
         (["score=squared"], "does not suit"),

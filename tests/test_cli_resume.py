@@ -227,7 +227,7 @@ def flip_a_weight(path):
         (lambda path: os.truncate(path, path.stat().st_size // 2), "truncated or damaged"),
         (flip_a_weight, "truncated or damaged"),
         (lambda path: torch.save({"format": 1, "code": Path()}, path), "not a checkpoint"),
-        (lambda path: torch.save({"format": 3}, path), "Upgrade mlcb_torch"),
+        (lambda path: torch.save({"format": 4}, path), "Upgrade mlcb_torch"),
         (Path.unlink, "has no checkpoint.pt"),
     ],
 )
@@ -262,6 +262,7 @@ def test_one_process_to_a_folder(copied, capsys):
         (1, "checkpoint_format_1.pt", RUN),
         (1, "checkpoint_format_1_two_ranks.pt", (*SETTINGS, "blend=2", "rounds=20")),
         (2, "checkpoint_format_2.pt", (*SETTINGS, "blend=2", "rounds=20")),
+        (3, "checkpoint_format_3.pt", (*SETTINGS, "blend=stacked", "rounds=20")),
     ],
 )
 def test_every_released_format_opens(straight, version, fixture, run):

@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from mlcb_torch import Blend, Selector, scores
+from mlcb_torch import Selector, StackedBlend, scores
 from mlcb_torch.distributed import DistributedSelector, _deal
 from mlcb_torch.testing.experts import same
 
@@ -34,7 +34,7 @@ def eventful_run(make_selector, admit):
         return expert(saboteur if index == 1 else nn.Dropout(0.2), lr=0.01 * index, seed=index)
 
     builders = {f"e{i}": partial(build, i) for i in range(1, 5)}
-    selector = make_selector(builders, 3, blend=Blend(2))
+    selector = make_selector(builders, 3, blend=StackedBlend(2))
     held = list(built)
     results = run(selector, 15)
     x, y = batch(0)

@@ -144,7 +144,7 @@ def test_a_foreign_or_newer_state_is_refused():
     with pytest.raises(ValueError, match="not a selector's state"):
         selector.load_state_dict({"weight": torch.ones(1)})
     with pytest.raises(ValueError, match="Upgrade"):
-        selector.load_state_dict(selector.state_dict() | {"format": 3})
+        selector.load_state_dict(selector.state_dict() | {"format": 4})
 
 
 def test_experts_come_and_go():

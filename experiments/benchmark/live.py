@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 
 from experiments.benchmark.data import Data
-from experiments.benchmark.tasks import Task, training_loss
-from mlcb_torch import Blend, Selector
+from experiments.benchmark.tasks import Task
+from mlcb_torch import Blend, Selector, StackedBlend
 
 
 class LiveRun(NamedTuple):
@@ -47,12 +47,12 @@ def run_live(
 def confirm(
     task: Task, rows: Data, seed: int, best: str, budgets: Sequence[int]
 ) -> list[dict[str, Any]]:
-    """The default at each budget and with a blend, beside the expert `best` trained alone."""
+    """The default at each budget and with each blend, beside the expert `best` trained alone."""
     runs = {"Best alone": run_live(task, rows, seed, 1, names=[best])}
     for budget in budgets:
         runs[f"M = {budget}"] = run_live(task, rows, seed, budget)
-    blend = Blend(loss=training_loss(rows))
-    runs[f"M = {budgets[-1]}, blend"] = run_live(task, rows, seed, budgets[-1], blend=blend)
+    for name, blend in {"blend": Blend(), "stacked blend": StackedBlend()}.items():
+        runs[f"M = {budgets[-1]}, {name}"] = run_live(task, rows, seed, budgets[-1], blend=blend)
     if seed == 0:  # It is here for its cost, which one run shows.
         runs["All K"] = run_live(task, rows, seed, len(task.pool))
     hindsight = runs["Best alone"].served

@@ -6,7 +6,7 @@ from typing import Any
 
 from omegaconf import DictConfig, open_dict
 
-from mlcb_torch import Blend, Selector, scores
+from mlcb_torch import Blend, Selector, StackedBlend, scores
 from mlcb_torch._checks import whole_number
 from mlcb_torch.cli._errors import blaming, suggestion
 from mlcb_torch.cli._experts import expert_builders, task_loss
@@ -109,6 +109,14 @@ def _blend(settings: Settings, info: StreamInfo) -> Blend | None:
         return None
     if info.task == "bandit":
         raise ValueError("blend needs a stream for classification or regression.")
+    if settings.blend == "stacked":
+        if info.task == "regression":
+            raise ValueError("blend=stacked is for classification. Try blend=4.")
+        blend = StackedBlend()
+        blend._check_size(info.outputs)
+        return blend
+    if isinstance(settings.blend, str):
+        raise ValueError(f"blend must be a whole number or stacked, got {settings.blend!r}.")
     if settings.blend is True:
         return Blend(loss=task_loss(info))
     return Blend(whole_number("blend", settings.blend), loss=task_loss(info))

@@ -10,7 +10,7 @@ import torch
 
 from mlcb_torch.cli._folder import replacing
 
-FORMAT = 2
+FORMAT = 3
 _PARTS = {"identity", "machine", "overrides", "selector", "stream", "tally", "tracking", "random"}
 _SHOWN_CHANGES = 5
 _ADDED_IN_FORMAT_2 = {"scheduler.bound.use_sizes"}

@@ -1,0 +1,168 @@
+"""A blend for classifiers that learns, class by class, which member to believe."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from mlcb_torch._targets import is_binary
+from mlcb_torch._tensors import is_finite, snapshot
+from mlcb_torch.blend import Blend
+from mlcb_torch.losses import cross_entropy
+
+__all__ = ["StackedBlend"]
+
+# docs/method.md explains these. A change to them changes how a saved run goes on.
+_LOG_FLOOR = 6.0
+_RIDGE = 4.0
+_FADING, _LONGEST_MEMORY = 6, 1000
+_MOST_HARM = 20.0
+_MOST_LOGITS = 600
+
+
+class _Fit(NamedTuple):
+    """Never written into, so that `mix` may read it from any thread."""
+
+    names: list[str]
+    rounds: int
+    harm: float
+    """A CUSUM of the cross-entropy that the shift has added, in nats."""
+    matrix: Tensor
+    """[features, classes], with an equal run of features for each name."""
+    curvature: Tensor
+    """[features, features]"""
+
+    @classmethod
+    def empty(cls) -> "_Fit":
+        return cls([], 0, 0.0, torch.empty(0, 0, device="cpu"), torch.empty(0, 0, device="cpu"))
+
+    def rows(self, names: list[str]) -> Tensor:
+        """Where these members' features are."""
+        width = 2 * self.matrix.shape[1]
+        rows = [self.names.index(name) * width + row for name in names for row in range(width)]
+        return torch.tensor(rows, dtype=torch.int64, device="cpu")
+
+    def among(self, names: list[str], classes: int) -> "_Fit":
+        """The fit for other members. One that joins starts at zero."""
+        if names == self.names and classes == self.matrix.shape[1]:
+            return self
+        count = 2 * classes * len(names)
+        matrix = torch.zeros(count, classes, dtype=torch.float64, device="cpu")
+        fit = _Fit(names, self.rounds, self.harm, matrix, matrix.new_zeros(count, count))
+        staying = [name for name in names if name in self.names]
+        if staying and classes == self.matrix.shape[1]:
+            old, new = self.rows(staying), fit.rows(staying)
+            fit.matrix[new] = self.matrix[old]
+            fit.curvature[new[:, None], new] = self.curvature[old[:, None], old]
+        return fit
+
+    def stepped(self, features: Tensor, gradient: Tensor, added_loss: float) -> "_Fit":
+        """One online Newton step. `gradient` is each example's loss's, in its logits."""
+        harm = max(self.harm + added_loss, 0.0)
+        if harm > _MOST_HARM:  # After a drift, unlearning takes far longer than starting again.
+            return _Fit.empty()
+        # The members keep learning, so what was seen of them early on must fade.
+        kept = 1 - max(_FADING / (self.rounds + 1 + _FADING), 1 / _LONGEST_MEMORY)
+        # Squared gradients stand in for the Hessian, which vanishes at a confident mistake.
+        weighted = features * gradient.square().sum(1, keepdim=True)
+        curvature = torch.addmm(self.curvature, weighted.T, features, beta=kept)
+        damped = curvature.clone()
+        damped.diagonal().add_(_RIDGE)
+        step = torch.cholesky_solve(features.T @ gradient, torch.linalg.cholesky(damped))
+        return _Fit(self.names, self.rounds + 1, harm, self.matrix - step, curvature)
+
+
+class StackedBlend(Blend):
+    """For `Selector(blend=...)`: a `Blend` of classifiers, corrected where its members disagree.
+
+    A weak model may still be the one to trust on some classes. So a linear map, learned online on
+    cross-entropy, turns each member's departure from the mean into a shift of the logits.
+
+    Outputs must be logits of shape [B, classes], or one logit per example, and `size` times the
+    classes at most 600. No guarantee covers this.
+    """
+
+    def __init__(self, size: int = 6) -> None:
+        super().__init__(size)
+        self._fit = _Fit.empty()
+
+    def mix(self, advice: Mapping[str, Tensor]) -> Tensor:
+        mean, features, fit = self._read(advice)
+        return _shifted(mean, features @ fit.matrix)
+
+    def forget(self, name: str) -> None:
+        super().forget(name)
+        others = [other for other in self._fit.names if other != name]
+        self._fit = self._fit.among(others, self._fit.matrix.shape[1])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"mean": super().state_dict(), "fit": snapshot(self._fit._asdict())}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        stacked = isinstance(state.get("fit"), Mapping)
+        super().load_state_dict(state["mean"] if stacked else state)
+        self._fit = _Fit(**snapshot(state["fit"])) if stacked else _Fit.empty()
+
+    def _lesson(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
+        learn_mean = super()._lesson(advice, y)
+        mean, features, fit = self._read(advice)
+        # Binary cross-entropy would take any number as a target, and push the logit for ever.
+        if is_binary(mean) and bool(((y < 0) | (y > 1)).any()):
+            raise ValueError(
+                "StackedBlend needs class labels, which are 0 or 1 for a single logit. "
+                "For regression, use Blend(loss=mlcb_torch.losses.squared)."
+            )
+        mean, y = mean.cpu().double().clamp(min=-1e4), y.cpu()  # Masked logits are −∞.
+        with torch.enable_grad():
+            shift = (features @ fit.matrix).requires_grad_()
+            added = len(y) * (cross_entropy(_shifted(mean, shift), y) - cross_entropy(mean, y))
+            (gradient,) = torch.autograd.grad(added, shift)
+
+        def learn() -> None:
+            learn_mean()
+            if is_finite(added):
+                self._fit = fit.stepped(features, gradient, added.item())
+
+        return learn
+
+    def _read(self, advice: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, _Fit]:
+        """The weighted mean, how the members depart from it, and the fit for these members."""
+        mean, names = super().mix(advice), sorted(advice)
+        classes = self._classes(mean)
+        # On the CPU, as not every device has float64.
+        logits = torch.stack([t.cpu().double() for t in (mean, *(advice[n] for n in names))], dim=1)
+        if is_binary(mean):
+            logits = functional.pad(logits.reshape(len(mean), len(names) + 1, 1), (1, 0))
+        logs = logits.log_softmax(2)
+        # Both halves lie in [−1, 1], so no member's logits can swamp the others'.
+        floored = logs.clamp(min=-_LOG_FLOOR) / _LOG_FLOOR
+        views = torch.cat([logs.exp(), floored - floored.mean(2, keepdim=True)], dim=2)
+        features = (views[:, 1:] - views[:, :1]).flatten(1).nan_to_num()
+        return mean, features, self._fit.among(names, classes)
+
+    def _classes(self, outputs: Tensor) -> int:
+        if outputs.ndim not in (1, 2):
+            raise ValueError(
+                f"StackedBlend needs logits of shape [batch, classes], got {tuple(outputs.shape)}. "
+                "Use Blend for other outputs."
+            )
+        classes = 2 if is_binary(outputs) else outputs.shape[1]
+        self._check_size(classes)
+        return classes
+
+    def _check_size(self, classes: int) -> None:
+        """A step's time grows as the cube of the logits."""
+        if self.size * classes > _MOST_LOGITS:
+            raise ValueError(
+                f"StackedBlend takes at most {_MOST_LOGITS} logits in all, and {self.size} members "
+                f"with {classes} classes have {self.size * classes}. Use fewer members, or a plain "
+                "blend."
+            )
+
+
+def _shifted(outputs: Tensor, shift: Tensor) -> Tensor:
+    if is_binary(outputs):
+        shift = (shift[:, 1] - shift[:, 0]).reshape(outputs.shape)
+    return outputs + shift.to(outputs.dtype).to(outputs.device)
