@@ -1,12 +1,14 @@
+import io
+
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from mlcb_torch import Blend, Selector, TorchExpert, losses, scores
+from mlcb_torch import Blend, Selector, StackedBlend, TorchExpert, losses, scores
 from mlcb_torch.testing.experts import same
 
-from toys import Saboteur, batch, expert, pool, run
+from toys import batch, expert, pool, run, with_a_broken_member
 
 
 def constant(value):
@@ -25,20 +27,21 @@ def test_it_learns_the_mix_that_no_expert_gives_alone():
     assert np.mean(served) < selector.leaderboard()[0].mean_loss / 5
 
 
-def test_it_resumes_and_predicting_changes_nothing():
-    original, restored = (Selector(pool(), 2, blend=Blend(3)) for _ in range(2))
+@pytest.mark.parametrize("kind", [Blend, StackedBlend])
+def test_it_resumes_and_predicting_changes_nothing(kind):
+    original, restored = (Selector(pool(), 2, blend=kind(3)) for _ in range(2))
     run(original, 10)
-    restored.load_state_dict(original.state_dict())
+    torch.save(original.state_dict(), file := io.BytesIO())
+    restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     for x, y in map(batch, range(10, 20)):
-        assert restored.update(x, y, restored.predict(x)) == original.update(x, y)
+        with torch.inference_mode():
+            served = restored.predict(x)
+        assert restored.update(x, y, served) == original.update(x, y)
     assert same(original.state_dict(), restored.state_dict())
 
 
 def test_a_member_that_fails_is_left_out():
-    saboteur = Saboteur()
-    selector = Selector(pool(2) | {"bad": expert(saboteur)}, 3, blend=Blend())
-    run(selector, 10)
-    saboteur.mode = "nan"
+    selector = with_a_broken_member(Blend())
     assert selector.predict(batch(0)[0]).isfinite().all()
     assert selector.row("bad").status == "failed"
 

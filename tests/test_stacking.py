@@ -1,4 +1,3 @@
-import io
 import math
 
 import numpy as np
@@ -9,7 +8,7 @@ from torch import nn
 from mlcb_torch import Blend, Selector, StackedBlend, TorchExpert, scores
 from mlcb_torch.testing.experts import same
 
-from toys import Saboteur, batch, expert, pool, run
+from toys import batch, expert, pool, run, with_a_broken_member
 
 
 class Reader(nn.Module):
@@ -23,10 +22,10 @@ class Reader(nn.Module):
         return x[:, self.column] + 0 * self.unused
 
 
-def readers(count=2, blend=None, **options):
-    models = {f"r{column}": Reader(column) for column in range(count)}
+def readers(blend=None, **options):
+    models = {f"r{column}": Reader(column) for column in (0, 1)}
     experts = {n: TorchExpert(m, torch.optim.SGD(m.parameters())) for n, m in models.items()}
-    return Selector(experts, count, blend=blend or StackedBlend(), **options)
+    return Selector(experts, 2, blend=blend or StackedBlend(), **options)
 
 
 def specialists(seed, rows=32, swapped=False):
@@ -114,18 +113,6 @@ def test_a_masked_class_stays_masked():
     assert selector.state_dict()["blend"]["fit"]["matrix"].abs().sum() > 0
 
 
-def test_it_resumes_and_predicting_changes_nothing():
-    original, restored = (Selector(pool(), 2, blend=StackedBlend(3)) for _ in range(2))
-    run(original, 10)
-    torch.save(original.state_dict(), file := io.BytesIO())
-    restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    for x, y in map(batch, range(10, 20)):
-        with torch.inference_mode():
-            served = restored.predict(x)
-        assert restored.update(x, y, served) == original.update(x, y)
-    assert same(original.state_dict(), restored.state_dict())
-
-
 def test_it_takes_over_from_a_plain_blend_but_not_the_other_way():
     plain, stacked = (Selector(pool(), 2, blend=kind(3)) for kind in (Blend, StackedBlend))
     run(plain, 10)
@@ -149,10 +136,7 @@ def test_removing_a_member_keeps_what_was_learned_of_the_others():
 
 
 def test_a_member_that_fails_is_left_out():
-    saboteur = Saboteur()
-    selector = Selector(pool(2) | {"bad": expert(saboteur)}, 3, blend=StackedBlend())
-    run(selector, 10)
-    saboteur.mode = "nan"
+    selector = with_a_broken_member(StackedBlend())
     assert selector.predict(batch(0)[0]).isfinite().all()
     run(selector, 1)
     assert selector.state_dict()["blend"]["fit"]["names"] == ["e0", "e1"]

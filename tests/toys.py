@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from mlcb_torch import TorchExpert
+from mlcb_torch import Selector, TorchExpert
 
 
 def batch(index, rows=16):
@@ -55,3 +55,12 @@ class Saboteur(nn.Module):
         if learning and self.mode == "raise in backward":
             x.register_hook(lambda grad: 1 / 0)
         return x
+
+
+def with_a_broken_member(blend):
+    """A selector whose member "bad" gives NaN from now on, which it has not yet noticed."""
+    saboteur = Saboteur()
+    selector = Selector(pool(2) | {"bad": expert(saboteur)}, 3, blend=blend)
+    run(selector, 10)
+    saboteur.mode = "nan"
+    return selector
