@@ -101,6 +101,7 @@ def test_the_command_writes_its_report(small_task, tmp_path, monkeypatch):
         monkeypatch.delitem(CONTENDERS, name)
     command.main(["--tasks", "parity", "--seeds", "1", "--output", str(tmp_path)])
     text = (tmp_path / "report.md").read_text("utf-8")
-    assert all(f"| {name} |" in text for name in (*CONTENDERS, "M = 4, stacked blend", "All K"))
+    assert all(f"| {name} |" in text for name in (*CONTENDERS, "M = 4, blend", "All K"))
+    assert "| M = 4, stacked blend |" in text
     assert "The default at M = K" in text
     assert len(list(tmp_path.glob("*.png"))) == 2

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from experiments.benchmark.data import Data
-from experiments.benchmark.tasks import Task
+from experiments.benchmark.tasks import Task, training_loss
 from mlcb_torch import Blend, Selector, StackedBlend
 
 
@@ -51,7 +51,10 @@ def confirm(
     runs = {"Best alone": run_live(task, rows, seed, 1, names=[best])}
     for budget in budgets:
         runs[f"M = {budget}"] = run_live(task, rows, seed, budget)
-    for name, blend in {"blend": Blend(), "stacked blend": StackedBlend()}.items():
+    blends = {"blend": Blend(loss=training_loss(rows))}
+    if not rows.y.is_floating_point():
+        blends["stacked blend"] = StackedBlend()
+    for name, blend in blends.items():
         runs[f"M = {budgets[-1]}, {name}"] = run_live(task, rows, seed, budgets[-1], blend=blend)
     if seed == 0:  # It is here for its cost, which one run shows.
         runs["All K"] = run_live(task, rows, seed, len(task.pool))
