@@ -1,6 +1,6 @@
 """Online model selection for PyTorch: train M of K models per batch and serve the best."""
 
-from mlcb_torch._roster import AllExpertsFailedError
+from mlcb_torch._round.standings import AllExpertsFailedError
 from mlcb_torch.blend import Blend
 from mlcb_torch.experts import Expert, TorchExpert
 from mlcb_torch.results import RoundResult, Row

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 
 __all__ = ["Averaging", "Exponential", "Last", "Polynomial", "Sampled", "Uniform"]
 

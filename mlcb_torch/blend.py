@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mlcb_torch._checks import number, whole_number
-from mlcb_torch._tensors import to_device
+from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch._common.tensors import to_device
 from mlcb_torch.losses import Loss, cross_entropy
 
 __all__ = ["Blend"]

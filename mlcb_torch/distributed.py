@@ -11,10 +11,10 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from mlcb_torch._batch import RoundData
-from mlcb_torch._pool import Fault, Pool
-from mlcb_torch._tensors import to_device
-from mlcb_torch._yardstick import ScoreError, Yardstick
+from mlcb_torch._common.tensors import to_device
+from mlcb_torch._round.batch import RoundData
+from mlcb_torch._round.pool import Fault, Pool
+from mlcb_torch._round.scoring import ScoreError, Yardstick
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
 from mlcb_torch.selector import Selector

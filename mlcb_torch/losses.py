@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mlcb_torch._targets import class_indices, is_binary, shaped_like
+from mlcb_torch._common.targets import class_indices, is_binary, shaped_like
 
 __all__ = ["Loss", "cross_entropy", "squared"]
 

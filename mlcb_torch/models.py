@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 
 __all__ = ["cnn", "from_torchvision", "linear", "mlp"]
 

@@ -19,7 +19,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 
 __all__ = ["ProjectedOGD", "ProjectedOMD"]
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from mlcb_torch._checks import number
-from mlcb_torch._targets import class_indices, is_binary, shaped_like
+from mlcb_torch._common.checks import number
+from mlcb_torch._common.targets import class_indices, is_binary, shaped_like
 
 __all__ = ["AbsoluteError", "Score", "SquaredError", "brier", "zero_one"]
 

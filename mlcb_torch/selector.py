@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from mlcb_torch._batch import RoundData, check_tensors
-from mlcb_torch._blame import Trial, clear_batch_or_raise
-from mlcb_torch._checks import whole_number
-from mlcb_torch._pool import Fault, Pool
-from mlcb_torch._roster import Roster
-from mlcb_torch._yardstick import ScoreError, Yardstick
+from mlcb_torch._common.checks import whole_number
+from mlcb_torch._round.batch import RoundData, check_tensors
+from mlcb_torch._round.blame import Trial, clear_batch_or_raise
+from mlcb_torch._round.pool import Fault, Pool
+from mlcb_torch._round.scoring import ScoreError, Yardstick
+from mlcb_torch._round.standings import Roster
 from mlcb_torch.blend import Blend
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mlcb_torch._targets import is_binary
-from mlcb_torch._tensors import is_finite, snapshot
+from mlcb_torch._common.targets import is_binary
+from mlcb_torch._common.tensors import is_finite, snapshot
 from mlcb_torch.blend import Blend
 from mlcb_torch.losses import cross_entropy
 

@@ -2,7 +2,7 @@
 
 import math
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.base import Bound, Feedback, Interval, Record, regret_or_prior
 
 # Polynomial stitching with epochs that double (η) and exponent s.

@@ -4,7 +4,7 @@ import copy
 import math
 from typing import NamedTuple, Self
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.base import Bound, Feedback, Interval, Record
 
 # docs/method.md explains these, and docs/benchmark.md says how they were chosen.

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.base import Bound, Feedback, Interval, Record, regret_or_prior
 
 

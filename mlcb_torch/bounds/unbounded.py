@@ -7,7 +7,7 @@ and the bound together changes no decision.
 import math
 import warnings
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.base import Bound, Feedback, Interval, Record
 
 # Under a true moment bound, at most about a third of the first 200 updates are clipped.

@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, open_dict
 
 from mlcb_torch import Blend, Selector, StackedBlend, scores
-from mlcb_torch._checks import whole_number
+from mlcb_torch._common.checks import whole_number
 from mlcb_torch.cli._errors import blaming, suggestion
 from mlcb_torch.cli._experts import expert_builders, task_loss
 from mlcb_torch.cli._pools import recipes

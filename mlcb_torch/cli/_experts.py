@@ -11,7 +11,7 @@ from torch import nn
 from torch.optim import Adam, AdamW, Optimizer
 
 from mlcb_torch import Expert, TorchExpert, losses
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.cli._errors import blaming
 from mlcb_torch.cli._pools import recipes
 from mlcb_torch.cli._seeding import derived_seed, seed_all

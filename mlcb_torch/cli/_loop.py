@@ -11,8 +11,8 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from mlcb_torch import Selector
-from mlcb_torch._tensors import leaves
-from mlcb_torch._text import printable
+from mlcb_torch._common.tensors import leaves
+from mlcb_torch._common.text import printable
 from mlcb_torch.cli._errors import CommandError
 from mlcb_torch.cli._ranks import Ranks
 from mlcb_torch.cli._settings import Settings

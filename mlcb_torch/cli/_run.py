@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from mlcb_torch._tensors import same
+from mlcb_torch._common.tensors import same
 from mlcb_torch.cli import _assembly, _checkpoint, _report, _seeding
 from mlcb_torch.cli._errors import blaming
 from mlcb_torch.cli._folder import CHECKPOINT, PICTURE, SUMMARY, RunFolder

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.cli._errors import suggestion
 from mlcb_torch.streams.protocol import StreamInfo
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from mlcb_torch._plots import colours, plain_style, save
-from mlcb_torch._text import label
+from mlcb_torch._common.plots import colours, plain_style, save
+from mlcb_torch._common.text import label
 from mlcb_torch.cli._sweep import METRICS, Group
 
 _MOST_ROWS = 60

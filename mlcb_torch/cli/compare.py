@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mlcb_torch._text import encodable, printable, spreadsheet_text
+from mlcb_torch._common.text import encodable, printable, spreadsheet_text
 from mlcb_torch.cli._sweep import METRICS, Group, Run, group_runs, planned_runs, read_runs
 
 __all__ = ["main"]

@@ -12,7 +12,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
 
-from mlcb_torch._text import encodable, printable, spreadsheet_text
+from mlcb_torch._common.text import encodable, printable, spreadsheet_text
 from mlcb_torch.export import BestModel, Prediction, load_best_model
 from mlcb_torch.export._files import DESCRIPTION, WEIGHTS, read_description
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mlcb_torch._tensors import is_finite
+from mlcb_torch._common.tensors import is_finite
 from mlcb_torch.experts._modules import buffer_slots, copy_module, put_buffer
 
 _HALF_PRECISION = (torch.bfloat16, torch.float16)

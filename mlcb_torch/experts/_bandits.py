@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.experts._arms import ArmExpert, confidence_level, warm_up
 from mlcb_torch.experts._vector import RegretBound
 

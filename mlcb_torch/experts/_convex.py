@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.experts._vector import RegretBound, VectorExpert, own_slots
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.bounds.unbounded import tail_exponent
 from mlcb_torch.experts._arms import ArmExpert, confidence_level, warm_up
 from mlcb_torch.experts._vector import RegretBound

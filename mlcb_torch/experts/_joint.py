@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mlcb_torch._tensors import all_finite, detached
+from mlcb_torch._common.tensors import all_finite, detached
+from mlcb_torch.experts.protocol import Played
 from mlcb_torch.experts.torch_expert import TorchExpert
 
 
@@ -91,3 +92,24 @@ def _summed_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
     except Exception:
         return None
     return loss if math.isfinite(loss.item()) else None
+
+
+class _JointSteps:
+    def advise(self, experts: Sequence[TorchExpert], x: Any) -> list[Any]:
+        outcomes: list[Any] = []
+        for expert in experts:
+            try:
+                outcomes.append(expert.advise(x))
+            except Exception as error:
+                outcomes.append(error)
+        return outcomes
+
+    def play(self, experts: Sequence[TorchExpert], x: Any, y: Any) -> list[Played | Exception]:
+        outcomes = map(play_together(experts, x, y).get, experts)
+        return [got if isinstance(got, Exception) else Played(got) for got in outcomes]
+
+    def learn(self, experts: Sequence[TorchExpert]) -> list[Exception | None]:
+        return list(map(learn_together(experts).get, experts))
+
+
+JOINT_STEPS = _JointSteps()

@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
-from mlcb_torch._tensors import leaves
+from mlcb_torch._common.tensors import leaves
 
 _SHARING = (_ConvNd, nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention)
 

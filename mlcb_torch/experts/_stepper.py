@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from mlcb_torch._checks import number
-from mlcb_torch._tensors import snapshot
+from mlcb_torch._common.checks import number
+from mlcb_torch._common.tensors import snapshot
 from mlcb_torch.experts._adam import try_lean_step
 
 

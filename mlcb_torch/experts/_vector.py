@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mlcb_torch._checks import whole_number
-from mlcb_torch._tensors import leaves
+from mlcb_torch._common.checks import whole_number
+from mlcb_torch._common.tensors import leaves
 
 RegretBound = Callable[[int, float], float]
 

@@ -1,7 +1,7 @@
 """What a selector needs from a learner, be it a network, a bandit or a convex method."""
 
-from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor, nn
 
@@ -41,3 +41,47 @@ class Expert(Protocol):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Become the expert that was saved, sharing no memory with `state`."""
+
+
+class Played(NamedTuple):
+    """One expert's part of `JointSteps.play`."""
+
+    outputs: Any
+    loss: Tensor | None = None
+    """Its training loss, or a sum that has it as a term, left unread so that no device is waited
+    for. If it turns out not to be finite, the expert is rewound and plays again alone."""
+
+
+class JointSteps(Protocol):
+    """Runs several experts at once, with the results that each would get alone.
+
+    Every method answers in the order of `experts`. An expert's error is returned in its place.
+    """
+
+    def advise(self, experts: Sequence[Any], x: Any) -> list[Any]:
+        """Each one's `advise(x)`."""
+
+    def play(self, experts: Sequence[Any], x: Any, y: Any) -> list[Played | Exception]:
+        """Each one's `play(x, y)`. Afterwards all of them learn together, or all are rewound."""
+
+    def learn(self, experts: Sequence[Any]) -> list[Exception | None]:
+        """Each one's `learn`."""
+
+
+@runtime_checkable
+class Joinable(Protocol):
+    """An optional method, for an expert that is cheaper to run along with others of its kind."""
+
+    def joint_steps(self) -> JointSteps | None:
+        """Experts that give the same object are run together. None keeps to `play` and `learn`."""
+
+
+@runtime_checkable
+class Weighted(Protocol):
+    """Optional methods, for an expert that is made of weights."""
+
+    def trained_weights(self) -> list[Tensor]:
+        """What its steps change. No two experts of a pool may have one of these in common."""
+
+    def weight_uses(self, x: Any) -> int:
+        """Its size, for a scheduler that asks."""

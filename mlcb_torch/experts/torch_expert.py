@@ -12,8 +12,8 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from mlcb_torch._checks import whole_number
-from mlcb_torch._tensors import all_finite, detached, leaves, map_leaves, snapshot, to_device
+from mlcb_torch._common.checks import whole_number
+from mlcb_torch._common.tensors import all_finite, detached, leaves, map_leaves, snapshot, to_device
 from mlcb_torch.averaging import Averaging, as_averaging
 from mlcb_torch.experts import _modules
 from mlcb_torch.experts._average import WeightAverage
@@ -21,6 +21,7 @@ from mlcb_torch.experts._dense import DensePass
 from mlcb_torch.experts._random import Seeded, seed_from_global_state, step_seed
 from mlcb_torch.experts._size import weight_uses
 from mlcb_torch.experts._stepper import Stepper
+from mlcb_torch.experts.protocol import JointSteps
 from mlcb_torch.losses import Loss, cross_entropy
 
 
@@ -121,6 +122,15 @@ class TorchExpert:
         """The model's size: its weights, shared ones once for each position that they meet."""
         with self._average_lock, torch.no_grad():
             return weight_uses(self._ready_average(x).twin, lambda twin: self._run(twin, x))
+
+    def trained_weights(self) -> list[Tensor]:
+        return [weight for weight in self.model.parameters() if weight.requires_grad]
+
+    def joint_steps(self) -> JointSteps | None:
+        from mlcb_torch.experts._joint import JOINT_STEPS
+
+        # A subclass may have its own `play` or `learn`.
+        return JOINT_STEPS if type(self) is TorchExpert else None
 
     def export(self) -> nn.Module:
         with self._average_lock:

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from mlcb_torch._tensors import snapshot
+from mlcb_torch._common.tensors import snapshot
 from mlcb_torch.export._layers import describe_layers
 from mlcb_torch.streams.protocol import Stream
 

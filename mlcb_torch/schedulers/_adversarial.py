@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound, Feedback
 from mlcb_torch.schedulers._rival import AdviseFrom, Rival
 from mlcb_torch.schedulers._sampling import draw, softmin

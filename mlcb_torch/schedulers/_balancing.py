@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound, Feedback
 from mlcb_torch.schedulers._rival import AdviseFrom, Rival
 from mlcb_torch.schedulers.protocol import Plan

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.bounds import Bound, Feedback
 from mlcb_torch.bounds.base import Record
 from mlcb_torch.schedulers._alarm import excess_after, new_watch

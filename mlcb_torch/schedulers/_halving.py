@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound, RecentMean
 from mlcb_torch.schedulers._rival import checked_horizon, doubled_past
 from mlcb_torch.schedulers.base import BaseScheduler

@@ -14,7 +14,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound, Feedback
 from mlcb_torch.schedulers._rival import AdviseFrom, Rival, checked_horizon, doubled_past
 from mlcb_torch.schedulers._sampling import draw, draw_distinct, inclusion_chances, softmin

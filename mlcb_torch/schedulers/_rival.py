@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from mlcb_torch._checks import whole_number
+from mlcb_torch._common.checks import whole_number
 from mlcb_torch.bounds import Bound
 from mlcb_torch.bounds.base import regret_or_prior
 from mlcb_torch.schedulers.base import BaseScheduler

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mlcb_torch._checks import whole_number
+from mlcb_torch._common.checks import whole_number
 from mlcb_torch.bounds import Bound, EmpiricalBernstein, Feedback, Interval
 from mlcb_torch.schedulers.ledger import Ledger
 from mlcb_torch.schedulers.protocol import Plan

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcb_torch._checks import number
+from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.base import UNTRIED, Bound, Feedback, Interval, Record
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mlcb_torch._checks import whole_number
+from mlcb_torch._common.checks import whole_number
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 
 _PROBLEM, _ROUNDS, _HOLDOUT = range(3)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlcb_torch._checks import whole_number
+from mlcb_torch._common.checks import whole_number
 from mlcb_torch.streams.pictures import standardise
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 

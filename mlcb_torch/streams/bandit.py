@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlcb_torch._checks import number
-from mlcb_torch._targets import shaped_like
+from mlcb_torch._common.checks import number
+from mlcb_torch._common.targets import shaped_like
 from mlcb_torch.experts import action_loss
 from mlcb_torch.experts._vector import own_slots
 from mlcb_torch.streams._drawn import DrawnStream, on_sphere

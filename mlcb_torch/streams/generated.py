@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 
 __all__ = ["Shapes", "Vectors"]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from mlcb_torch._checks import number, whole_number
-from mlcb_torch._targets import shaped_like
+from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch._common.targets import shaped_like
 from mlcb_torch.streams._drawn import DrawnStream, on_sphere
 from mlcb_torch.streams.protocol import StreamInfo
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.streams import idx
 from mlcb_torch.streams._images import ImageStream, Split
 from mlcb_torch.streams.pictures import find_pictures, is_hidden, read_picture

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mlcb_torch import Expert, Selector
-from mlcb_torch._tensors import leaves, map_leaves, same
+from mlcb_torch._common.tensors import leaves, map_leaves, same
 from mlcb_torch.experts._modules import call
 from mlcb_torch.scores import zero_one
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mlcb_torch._text import markdown_text
+from mlcb_torch._common.text import markdown_text
 from mlcb_torch.results import Row
 from mlcb_torch.tracking import _summaries
 from mlcb_torch.tracking._events import MAIN_RUN, EventFolder

@@ -9,8 +9,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from mlcb_torch._checks import number
-from mlcb_torch._text import encodable
+from mlcb_torch._common.checks import number
+from mlcb_torch._common.text import encodable
 from mlcb_torch.results import RoundResult, Row
 from mlcb_torch.selector import Selector
 from mlcb_torch.tracking import _summaries

@@ -9,8 +9,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from mlcb_torch._plots import INK, Colour, colours, plain_style, save
-from mlcb_torch._text import label
+from mlcb_torch._common.plots import INK, Colour, colours, plain_style, save
+from mlcb_torch._common.text import label
 from mlcb_torch.results import Row
 from mlcb_torch.tracking._history import History
 

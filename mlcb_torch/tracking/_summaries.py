@@ -11,7 +11,7 @@ from tensorboard.compat.proto.types_pb2 import DT_FLOAT, DT_STRING
 from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 
-from mlcb_torch._text import encodable
+from mlcb_torch._common.text import encodable
 
 _OPEN_COLUMNS = 5
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from tensorboard.plugins.custom_scalar.layout_pb2 import Category, Layout
 
-from mlcb_torch._text import encodable
+from mlcb_torch._common.text import encodable
 from mlcb_torch.tracking._events import OVERLAY
 
 _REGEX_SYNTAX = re.compile(r"[\\^$*+?()\[\]{}|\x00-\x1f]")

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mlcb_torch._checks import whole_number
+from mlcb_torch._common.checks import whole_number
 
 log = logging.getLogger("mlcb_torch")
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mlcb_torch._checks import number, whole_number
+from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.streams.table._cells import Words
 
 

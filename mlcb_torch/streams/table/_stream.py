@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mlcb_torch._targets import shaped_like
+from mlcb_torch._common.targets import shaped_like
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 from mlcb_torch.streams.table._cells import MISSING, Words
 from mlcb_torch.streams.table._feed import open_feed

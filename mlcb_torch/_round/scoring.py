@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from mlcb_torch._tensors import is_servable, leaves, to_device
+from mlcb_torch._common.tensors import is_servable, leaves, to_device
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.scores import ScaledError, Score, zero_one
 

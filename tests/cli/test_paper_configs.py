@@ -8,7 +8,7 @@ import pytest
 from mlcb_torch import experts, optim
 from mlcb_torch.cli.main import main
 
-CONF = Path(__file__).parent.parent / "conf"
+CONF = Path(__file__).parents[2] / "conf"
 EXPERIMENTS = sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))
 
 

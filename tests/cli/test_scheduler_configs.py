@@ -7,7 +7,7 @@ from hydra.utils import get_object, instantiate
 from mlcb_torch import MLCB, Scheduler
 from mlcb_torch.bounds import Bound, Feedback
 
-CONF = Path(__file__).parents[1] / "conf"
+CONF = Path(__file__).parents[2] / "conf"
 PRESETS = ("paper_scaled",)
 
 

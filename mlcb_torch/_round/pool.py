@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from mlcb_torch._batch import RoundData
-from mlcb_torch._yardstick import ScoreError, Yardstick, require_servable
+from mlcb_torch._round.batch import RoundData
+from mlcb_torch._round.scoring import ScoreError, Yardstick, require_servable
 from mlcb_torch.bounds import Feedback
-from mlcb_torch.experts import Expert, TorchExpert
-from mlcb_torch.experts._joint import learn_together, play_together
+from mlcb_torch.experts import Expert
+from mlcb_torch.experts.protocol import Joinable, JointSteps, Played, Weighted
 
 
 class Fault(NamedTuple):
@@ -34,7 +34,7 @@ class Pool:
     def __init__(self, yardstick: Yardstick, fast: bool) -> None:
         self._yardstick, self._fast = yardstick, fast
         self._experts: dict[str, Expert] = {}
-        self._joint: dict[str, TorchExpert] = {}
+        self._joint: dict[str, JointSteps] = {}
         """Those that take the fast path."""
         self._holders: dict[int, str] = {}
         """Who holds each expert object and trainable tensor, by id."""
@@ -48,8 +48,8 @@ class Pool:
                 "Wrap a model as TorchExpert(model, optimizer)."
             )
         parts: list[object] = [expert]
-        if isinstance(expert, TorchExpert):
-            parts += [weight for weight in expert.model.parameters() if weight.requires_grad]
+        if isinstance(expert, Weighted):
+            parts += expert.trained_weights()
         for part in parts:
             if (holder := self._holders.get(id(part))) is not None:
                 raise ValueError(
@@ -58,9 +58,8 @@ class Pool:
                 )
         self._holders.update(dict.fromkeys(map(id, parts), name))
         self._experts[name] = expert
-        # A subclass may have its own `play` or `learn`.
-        if self._fast and type(expert) is TorchExpert:
-            self._joint[name] = expert
+        if self._fast and isinstance(expert, Joinable) and (steps := expert.joint_steps()):
+            self._joint[name] = steps
 
     def remove(self, name: str) -> None:
         self._experts.pop(name, None)
@@ -70,29 +69,35 @@ class Pool:
     def advise(self, name: str, x: Any) -> Any:
         """The expert's safe advice, or a `Fault`."""
         try:
-            return require_servable(self._experts[name].advise(x))
+            if name not in self._joint:
+                return require_servable(self._experts[name].advise(x))
+            (advice,) = self._joint[name].advise([self._experts[name]], x)
+            return Fault.of(advice) if isinstance(advice, Exception) else require_servable(advice)
         except Exception as error:
             return Fault.of(error)
 
     def play(self, names: Sequence[str], data: RoundData) -> dict[str, Feedback | Fault]:
         """Score these experts on a batch. Each must then learn or be rewound."""
         outcomes: dict[str, Feedback | Fault] = {}
-        together = play_together(self._joinable(names), data.x, data.y)
+        together = self._together(names, "play", data.x, data.y)
         played = {}
         for name in names:
             expert = self._experts[name]
             try:
-                outputs = (
-                    together[self._joint[name]]
-                    if name in self._joint
-                    else expert.play(data.x, data.y)
-                )
+                outputs = together.get(name) or Played(expert.play(data.x, data.y))
             except Exception as error:
                 outputs = error
             if isinstance(outputs, Exception):
                 outcomes[name] = Fault.of(outputs)
             else:
-                played[name] = outputs
+                played[name] = outputs.outputs
+                if outputs.loss is not None and not math.isfinite(outputs.loss.item()):
+                    try:
+                        expert.rewind()
+                        played[name] = expert.play(data.x, data.y)
+                    except Exception as error:
+                        del played[name]
+                        outcomes[name] = Fault.of(error)
         measure = self._yardstick.measure
         counted = self._yardstick.try_counting_errors(list(played.values()), data.y)
         for position, (name, outputs) in enumerate(played.items()):
@@ -112,7 +117,7 @@ class Pool:
         """Each model's size, or 0 where it is not known."""
         sizes = dict.fromkeys(names, 0)
         for name in names:
-            if isinstance(expert := self._experts[name], TorchExpert):
+            if isinstance(expert := self._experts[name], Weighted):
                 with suppress(Exception):  # A size is only a hint, and no reason to fail.
                     sizes[name] = expert.weight_uses(x)
         return sizes
@@ -125,15 +130,15 @@ class Pool:
 
     def learn(self, asked: Mapping[str, tuple[int, float]]) -> dict[str, float | Fault | None]:
         """Step these experts. Each answers with its U at the (n, δ) that is asked of it."""
-        errors = learn_together(self._joinable(asked))
+        errors = self._together(asked, "learn")
         outcomes: dict[str, float | Fault | None] = {}
         for name in asked:
             expert, scores = self._experts[name], self._scores.pop(name)
             try:
                 if name not in self._joint:
                     expert.learn(torch.from_numpy(scores).double())
-                elif self._joint[name] in errors:
-                    raise errors[self._joint[name]]
+                elif errors[name] is not None:
+                    raise errors[name]
                 outcomes[name] = _checked_regret(expert.regret_bound(*asked[name]))
             except Exception as error:
                 self.rewind([name])
@@ -156,8 +161,17 @@ class Pool:
                     f"Build it as it was when the state was saved. ({error})"
                 ) from error
 
-    def _joinable(self, names: Iterable[str]) -> list[TorchExpert]:
-        return [self._joint[name] for name in names if name in self._joint]
+    def _together(self, names: Iterable[str], stage: str, *batch: Any) -> dict[str, Any]:
+        """The outcomes of one stage, for those who can be run jointly."""
+        groups: dict[JointSteps, list[str]] = {}
+        for name in names:
+            if name in self._joint:
+                groups.setdefault(self._joint[name], []).append(name)
+        outcomes: dict[str, Any] = {}
+        for steps, group in groups.items():
+            experts = [self._experts[name] for name in group]
+            outcomes.update(zip(group, getattr(steps, stage)(experts, *batch), strict=True))
+        return outcomes
 
 
 def _checked_regret(regret: float | None) -> float | None:

@@ -21,7 +21,7 @@ from mlcb_torch.cli._rebuild import rebuild_model
 from mlcb_torch.streams.protocol import StreamInfo
 from mlcb_torch.streams.vision import mnist_family
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 SMALL = ("-cd", FIXTURES / "resume_conf", "pool=moody", "stream.size=6", "rounds=6")
 
 

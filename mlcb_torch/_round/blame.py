@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from mlcb_torch._batch import RoundData, row_layout
-from mlcb_torch._pool import Fault
+from mlcb_torch._round.batch import RoundData, row_layout
+from mlcb_torch._round.pool import Fault
 
 Trial = Callable[[str, RoundData], bool]
 """Whether an expert copes with a batch. It leaves the expert as it was."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mlcb_torch._tensors import is_finite, leaves, map_leaves
+from mlcb_torch._common.tensors import is_finite, leaves, map_leaves
 
 
 class RoundData(NamedTuple):

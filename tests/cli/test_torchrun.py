@@ -33,7 +33,7 @@ def torchrun(*arguments, restarts=0):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
     launcher += [f"--max-restarts={restarts}", "--log-dir=launcher"]
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(Path(__file__).parent)}
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(Path(__file__).parents[1])}
     command = [*launcher, "-m", "mlcb_torch", *RUN, *arguments]
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=250)
 

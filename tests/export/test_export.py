@@ -25,7 +25,7 @@ from mlcb_torch.export import load_best_model, save_best_model
 from mlcb_torch.streams.protocol import StreamInfo
 from mlcb_torch.streams.table import TableStream
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 FORMAT_1 = ROOT / "tests" / "fixtures" / "export_format_1"
 TRAINING = "id,größe,colour,kind\n" + "".join(
     f"k{n},{n * 1.25},{['red', 'grün', 'blue'][n % 3]},{['=low', 'high'][n % 2]}\n"

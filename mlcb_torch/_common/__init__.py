@@ -1,0 +1,1 @@
+"""Checks, text, tensors and files, for every other part of the package."""
