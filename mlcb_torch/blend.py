@@ -72,7 +72,7 @@ class Blend:
             raise ValueError("The state is of a StackedBlend. Build the selector with one.")
         self._learned = dict(state)
 
-    def _lesson(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
+    def prepare_step(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
         """Raises if the batch is bad. Nothing is learned until what it returns is called."""
         return partial(self.learn, self.slopes(advice, y))
 

@@ -14,7 +14,7 @@ from torch import nn
 from mlcb_torch._common.tensors import to_device
 from mlcb_torch._round.batch import RoundData
 from mlcb_torch._round.pool import Fault, Pool
-from mlcb_torch._round.scoring import ScoreError, Yardstick
+from mlcb_torch._round.scoring import ScoreError, Scorer
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
 from mlcb_torch.selector import Selector
@@ -61,15 +61,15 @@ class DistributedSelector(Selector):
         """The rank that holds this expert."""
         return cast(_ShardedPool, self._pool).owners[self.row(name).name]
 
-    def _new_pool(self, yardstick: Yardstick, fast: bool) -> Pool:
-        return _ShardedPool(yardstick, fast, self._placement)
+    def _new_pool(self, scorer: Scorer, fast: bool) -> Pool:
+        return _ShardedPool(scorer, fast, self._placement)
 
 
 class _ShardedPool(Pool):
     """Does its own experts' part of each request, then shares the answers with the other ranks."""
 
-    def __init__(self, yardstick: Yardstick, fast: bool, placement: Mapping[str, int]) -> None:
-        super().__init__(yardstick, fast)
+    def __init__(self, scorer: Scorer, fast: bool, placement: Mapping[str, int]) -> None:
+        super().__init__(scorer, fast)
         self._rank, self._ranks = dist.get_rank(), dist.get_world_size()
         self._placement = placement
         self.owners: dict[str, int] = {}

@@ -1,4 +1,4 @@
-"""Yardsticks for `Selector(score=...)`: one value in [0, 1] per example, lower is better."""
+"""Measures for `Selector(score=...)`: one value in [0, 1] per example, lower is better."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -13,8 +13,8 @@ from mlcb_torch._common.checks import whole_number
 from mlcb_torch._round.batch import RoundData, check_tensors
 from mlcb_torch._round.blame import Trial, clear_batch_or_raise
 from mlcb_torch._round.pool import Fault, Pool
-from mlcb_torch._round.scoring import ScoreError, Yardstick
-from mlcb_torch._round.standings import Roster
+from mlcb_torch._round.scoring import ScoreError, Scorer
+from mlcb_torch._round.standings import Standings
 from mlcb_torch.blend import Blend
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
@@ -34,7 +34,7 @@ class Selector:
         experts: The pool, by name.
         budget: The paper's M: how many experts step in a round.
         scheduler: Decides who trains and who advises. `MLCB()` unless given.
-        score: `score(outputs, y)` gives one value in [0, 1] per example, the yardstick that all
+        score: `score(outputs, y)` gives one value in [0, 1] per example, the measure that all
             experts are compared by. 0-1 error unless given.
         blend: Serve a mix of the leading experts instead of the advisor alone.
         fast: Use one backward pass and lean optimizer steps. The results are the same.
@@ -60,18 +60,18 @@ class Selector:
         if not isinstance(blend, Blend | None):
             raise TypeError(f"blend must be an instance of Blend, got {blend!r}.")
         self._budget = whole_number("budget", budget)
-        self._yardstick = Yardstick(zero_one if score is None else score, scheduler.bounded, fast)
-        self._pool = self._new_pool(self._yardstick, fast)
+        self._scorer = Scorer(zero_one if score is None else score, scheduler.bounded, fast)
+        self._pool = self._new_pool(self._scorer, fast)
         for name, expert in experts.items():
             self._pool.add(_checked_name(name), expert)
-        self._roster = Roster([str(name) for name in experts], self._budget, scheduler)
+        self._standings = Standings([str(name) for name in experts], self._budget, scheduler)
         self._blend = blend
         self._rounds = 0
         self._observers: list[Callable[[RoundResult], object]] = []
         self._known_good: RoundData | None = None
-        # `_turn` is held for a whole update. `_roster_lock` is held only while the roster is read
+        # `_turn` is held for a whole update. `_standings_lock` is held only while they are read
         # or written, so that `predict` never waits for a training step.
-        self._turn, self._roster_lock = threading.RLock(), threading.RLock()
+        self._turn, self._standings_lock = threading.RLock(), threading.RLock()
         self._unsettled: dict[str, str] = {}
         """Failures that `predict` found. They wait until no round is under way."""
 
@@ -113,13 +113,13 @@ class Selector:
         with self._taking_turn():
             advisor, served_scores, loss, teach_blend = self._score_served(data, served)
             trained, feedback = self._play(data)
-            regrets = self._pool.learn({n: self._roster.regret_request(n) for n in trained})
+            regrets = self._pool.learn({n: self._standings.regret_request(n) for n in trained})
             self._record(feedback, regrets, loss.mean)
             if teach_blend is not None:
                 teach_blend()
             if self._known_good is None:
                 self._known_good = data.copy()
-            self._yardstick.watch_saturation(served_scores)
+            self._scorer.watch_saturation(served_scores)
             result = RoundResult(self._rounds, trained, advisor, loss.mean, loss.examples)
             for observer in tuple(self._observers):
                 observer(result)
@@ -128,31 +128,31 @@ class Selector:
     def leaderboard(self) -> list[Row]:
         """Every expert, best first; those that failed come last."""
         with self._taking_turn():
-            return self._roster.leaderboard()
+            return self._standings.leaderboard()
 
     def row(self, name: str) -> Row:
         """One expert's row of the leaderboard."""
         with self._taking_turn():
-            return self._roster.row(name)
+            return self._standings.row(name)
 
     def best_model(self) -> nn.Module:
         """A stand-alone module in eval mode with the best expert's averaged weights."""
         with self._taking_turn():
-            self._roster.plan()  # Raises if nobody is left.
-            return self._pool.export(self._roster.ranking()[0])
+            self._standings.plan()  # Raises if nobody is left.
+            return self._pool.export(self._standings.ranking()[0])
 
     def add(self, name: str, expert: Expert) -> None:
         """Admit an expert. It starts untried."""
-        with self._taking_turn(), self._roster_lock:
-            if _checked_name(name) in self._roster:
+        with self._taking_turn(), self._standings_lock:
+            if _checked_name(name) in self._standings:
                 raise ValueError(f"There is already an expert {name!r}. Choose another name.")
             self._pool.add(name, expert)
-            self._roster.add(str(name))
+            self._standings.add(str(name))
 
     def remove(self, name: str) -> None:
         """Let go of an expert. Its name may be used again."""
-        with self._taking_turn(), self._roster_lock:
-            self._roster.remove(name)
+        with self._taking_turn(), self._standings_lock:
+            self._standings.remove(name)
             self._pool.remove(name)
             if self._blend is not None:
                 self._blend.forget(name)
@@ -174,7 +174,7 @@ class Selector:
                 "format": STATE_FORMAT,
                 "rounds": self._rounds,
                 "budget": self._budget,
-                "roster": self._roster.state_dict(),
+                "roster": self._standings.state_dict(),
                 "blend": None if self._blend is None else self._blend.state_dict(),
                 "experts": self._pool.state_dict(),
             }
@@ -193,7 +193,7 @@ class Selector:
                 f"The state was saved with budget {state['budget']}, but this selector has "
                 f"{self._budget}. Build it with the same budget."
             )
-        with self._taking_turn(), self._roster_lock:
+        with self._taking_turn(), self._standings_lock:
             before = self.state_dict()
             try:
                 self._load(state)
@@ -201,11 +201,11 @@ class Selector:
                 self._load(before)
                 raise
 
-    def _new_pool(self, yardstick: Yardstick, fast: bool) -> Pool:
-        return Pool(yardstick, fast)
+    def _new_pool(self, scorer: Scorer, fast: bool) -> Pool:
+        return Pool(scorer, fast)
 
     def _load(self, state: Mapping[str, Any]) -> None:
-        self._roster.load_state_dict(state["roster"])
+        self._standings.load_state_dict(state["roster"])
         self._pool.load_state_dict(state["experts"])
         if self._blend is not None:
             self._blend.load_state_dict(state["blend"] or {})
@@ -218,9 +218,9 @@ class Selector:
             yield
 
     def _settle(self) -> None:
-        with self._roster_lock:
+        with self._standings_lock:
             for name, reason in self._unsettled.items():
-                self._roster.fail(name, reason)
+                self._standings.fail(name, reason)
             self._unsettled.clear()
 
     def _advise(self, x: Any) -> dict[str, Any]:
@@ -234,21 +234,21 @@ class Selector:
                     advice[name] = outputs
                     continue
                 self._blame(name, outputs, RoundData(x, None), self._can_advise)
-                with self._roster_lock:
-                    if self._roster.is_active(name):
+                with self._standings_lock:
+                    if self._standings.is_active(name):
                         self._unsettled[name] = outputs.reason
         return advice
 
     def _advisors(self, count: int) -> list[str]:
-        with self._roster_lock:
-            names = self._roster.advisors(count)
+        with self._standings_lock:
+            names = self._standings.advisors(count)
             if not self._unsettled:
                 return names
-            names = list(dict.fromkeys(names + self._roster.ranking()))
+            names = list(dict.fromkeys(names + self._standings.ranking()))
             if names := [name for name in names if name not in self._unsettled]:
                 return names[:count]
         with self._taking_turn():
-            return self._roster.advisors(count)
+            return self._standings.advisors(count)
 
     def _serve(self, advice: Mapping[str, Any]) -> Any:
         return next(iter(advice.values())) if self._blend is None else self._blend.mix(advice)
@@ -261,11 +261,11 @@ class Selector:
         while True:
             advice = self._advise(x) if served is None or self._blend is not None else {}
             self._settle()
-            advisor = next(iter(advice)) if advice else self._roster.plan()[1]
+            advisor = next(iter(advice)) if advice else self._standings.plan()[1]
             try:
                 outputs = self._serve(advice) if served is None else served
-                scores, loss = self._yardstick.measure(outputs, y)
-                lesson = None if self._blend is None else self._blend._lesson(advice, y)
+                scores, loss = self._scorer.measure(outputs, y)
+                lesson = None if self._blend is None else self._blend.prepare_step(advice, y)
                 return advisor, scores, loss, lesson
             except ScoreError:
                 raise
@@ -280,12 +280,12 @@ class Selector:
         planned: tuple[str, ...] = ()
         try:
             while True:
-                planned, _ = self._roster.plan()
+                planned, _ = self._standings.plan()
                 outcomes = self._pool.play(planned, data)
                 feedback = {n: got for n, got in outcomes.items() if isinstance(got, Feedback)}
                 if len(feedback) == len(planned):
-                    if unsized := self._roster.unsized(planned):
-                        self._roster.tell_sizes(self._pool.sizes(unsized, data.x))
+                    if unsized := self._standings.unsized(planned):
+                        self._standings.tell_sizes(self._pool.sizes(unsized, data.x))
                     return planned, feedback
                 self._pool.rewind(planned)
                 for name, outcome in outcomes.items():
@@ -304,22 +304,22 @@ class Selector:
         for name, regret in regrets.items():
             if isinstance(regret, float):
                 feedback[name] = feedback[name]._replace(regret=regret)
-        with self._roster_lock:
-            self._roster.record(feedback, served)
+        with self._standings_lock:
+            self._standings.record(feedback, served)
             self._rounds += 1
             for name, outcome in regrets.items():
                 if isinstance(outcome, Fault):
-                    self._roster.fail(name, outcome.reason)
+                    self._standings.fail(name, outcome.reason)
 
     def _blame(self, name: str, fault: Fault, data: RoundData, copes: Trial) -> None:
-        with self._roster_lock:
-            witnesses = self._roster.ranking()
+        with self._standings_lock:
+            witnesses = self._standings.ranking()
         clear_batch_or_raise(name, fault, data, self._known_good, witnesses, copes)
 
     def _fail_or_raise(self, name: str, fault: Fault, data: RoundData, copes: Trial) -> None:
         self._blame(name, fault, data, copes)
-        with self._roster_lock:
-            self._roster.fail(name, fault.reason)
+        with self._standings_lock:
+            self._standings.fail(name, fault.reason)
 
     def _can_advise(self, name: str, data: RoundData) -> bool:
         return not isinstance(self._pool.advise(name, data.x), Fault)
@@ -329,7 +329,7 @@ class Selector:
         if isinstance(advice := self._pool.advise(name, x), Fault):
             return False
         try:
-            self._yardstick.measure(advice, y)
+            self._scorer.measure(advice, y)
         except Exception:
             return False
         return True

@@ -1,7 +1,7 @@
 """A blend for classifiers that learns, class by class, which member to believe."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -22,6 +22,14 @@ _MOST_HARM = 20.0
 _MOST_LOGITS = 600
 
 
+class _FitState(TypedDict):
+    names: list[str]
+    rounds: int
+    harm: float
+    matrix: Tensor
+    curvature: Tensor
+
+
 class _Fit(NamedTuple):
     """Never written into, so that `mix` may read it from any thread."""
 
@@ -37,6 +45,20 @@ class _Fit(NamedTuple):
     @classmethod
     def empty(cls) -> "_Fit":
         return cls([], 0, 0.0, torch.empty(0, 0, device="cpu"), torch.empty(0, 0, device="cpu"))
+
+    @classmethod
+    def from_state(cls, state: _FitState) -> "_Fit":
+        matrix, curvature = snapshot((state["matrix"], state["curvature"]))
+        return cls(list(state["names"]), state["rounds"], state["harm"], matrix, curvature)
+
+    def state(self) -> _FitState:
+        return _FitState(
+            names=list(self.names),
+            rounds=self.rounds,
+            harm=self.harm,
+            matrix=self.matrix.clone(),
+            curvature=self.curvature.clone(),
+        )
 
     def rows(self, names: list[str]) -> Tensor:
         """Where these members' features are."""
@@ -98,15 +120,15 @@ class StackedBlend(Blend):
         self._fit = self._fit.among(others, self._fit.matrix.shape[1])
 
     def state_dict(self) -> dict[str, Any]:
-        return {"mean": super().state_dict(), "fit": snapshot(self._fit._asdict())}
+        return {"mean": super().state_dict(), "fit": self._fit.state()}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         stacked = isinstance(state.get("fit"), Mapping)
         super().load_state_dict(state["mean"] if stacked else state)
-        self._fit = _Fit(**snapshot(state["fit"])) if stacked else _Fit.empty()
+        self._fit = _Fit.from_state(state["fit"]) if stacked else _Fit.empty()
 
-    def _lesson(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
-        learn_mean = super()._lesson(advice, y)
+    def prepare_step(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
+        learn_mean = super().prepare_step(advice, y)
         mean, features, fit = self._read(advice)
         # Binary cross-entropy would take any number as a target, and push the logit for ever.
         if is_binary(mean) and bool(((y < 0) | (y > 1)).any()):
@@ -149,11 +171,11 @@ class StackedBlend(Blend):
                 "Use Blend for other outputs."
             )
         classes = 2 if is_binary(outputs) else outputs.shape[1]
-        self._check_size(classes)
+        self.check_classes(classes)
         return classes
 
-    def _check_size(self, classes: int) -> None:
-        """A step's time grows as the cube of the logits."""
+    def check_classes(self, classes: int) -> None:
+        """Raise if this many classes are too many: a step's time grows as the logits' cube."""
         if self.size * classes > _MOST_LOGITS:
             raise ValueError(
                 f"StackedBlend takes at most {_MOST_LOGITS} logits in all, and {self.size} members "

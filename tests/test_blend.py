@@ -1,8 +1,10 @@
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from fixtures import make_blends
 from torch import nn
 
 from mlcb_torch import Blend, Selector, StackedBlend, TorchExpert, losses, scores
@@ -55,3 +57,12 @@ def test_outputs_of_different_shapes_cannot_be_mixed():
 def test_shares_start_by_rank():
     shares = np.exp([0, -1, -2])
     assert Blend().weights(["b", "a", "c"]) == pytest.approx(shares / shares.sum())
+
+
+@pytest.mark.parametrize("kind", [Blend, StackedBlend])
+def test_a_released_state_goes_on_as_it_did(kind):
+    file = Path(__file__).parent / "fixtures" / "blends_format_3.pt"
+    stored, selector = torch.load(file, weights_only=True)[kind.__name__], make_blends.build(kind)
+    selector.load_state_dict(stored["state"])
+    assert same(selector.state_dict()["blend"], stored["state"]["blend"])
+    torch.testing.assert_close(make_blends.next_rounds(selector), stored["next"], atol=1e-4, rtol=0)

@@ -1,7 +1,9 @@
-"""Helpers for tensors that may be nested in tuples, lists and dicts."""
+"""Helpers for tensors that may be nested in tuples, lists, mappings and dataclasses."""
 
 import copy
+import dataclasses
 import math
+from collections import UserDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,23 +19,48 @@ def leaves(tree: Any) -> list[Tensor]:
         return [tree]
     if isinstance(tree, Mapping):
         tree = list(tree.values())
+    elif _is_record(tree):
+        tree = list(_fields(tree).values())
     if isinstance(tree, (tuple, list)):
         return [leaf for branch in tree for leaf in leaves(branch)]
     return []
 
 
-def map_leaves(change: Callable[[Tensor], Any], tree: Any) -> Any:
-    if isinstance(tree, Tensor):
+def map_leaves(change: Callable[[Any], Any], tree: Any, kind: Any = Tensor) -> Any:
+    """A nest of the same types as `tree`, with `change` applied to each leaf of this `kind`."""
+    if isinstance(tree, kind):
         return change(tree)
     if isinstance(tree, Mapping):
-        changed: Any = copy.copy(tree) if isinstance(tree, dict) else {}
+        changed: Any = copy.copy(tree) if isinstance(tree, dict | UserDict) else {}
         for key, value in tree.items():
-            changed[key] = map_leaves(change, value)
+            changed[key] = map_leaves(change, value, kind)
         return changed
     if isinstance(tree, (tuple, list)):
-        items = [map_leaves(change, item) for item in tree]
+        items = [map_leaves(change, item, kind) for item in tree]
         return tree._make(items) if hasattr(tree, "_make") else type(tree)(items)
+    if _is_record(tree):
+        changed = copy.copy(tree)
+        for name, value in _fields(tree).items():
+            object.__setattr__(changed, name, map_leaves(change, value, kind))  # It may be frozen.
+        return changed
     return tree
+
+
+def _is_record(tree: Any) -> bool:
+    return hasattr(type(tree), "__dataclass_fields__")
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name, None) for field in dataclasses.fields(record)}
+
+
+def logits_of(outputs: Any) -> Any:
+    """The `logits` of an output object or dict, as transformers returns; otherwise `outputs`."""
+    if isinstance(outputs, Tensor):
+        return outputs
+    if isinstance(outputs, Mapping):
+        return outputs.get("logits", outputs)
+    return getattr(outputs, "logits", outputs)
 
 
 def detached(tree: Any) -> Any:

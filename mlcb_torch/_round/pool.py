@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from mlcb_torch._round.batch import RoundData
-from mlcb_torch._round.scoring import ScoreError, Yardstick, require_servable
+from mlcb_torch._round.scoring import ScoreError, Scorer, require_servable
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
 from mlcb_torch.experts.protocol import Joinable, JointSteps, Played, Weighted
@@ -31,8 +31,8 @@ class Fault(NamedTuple):
 class Pool:
     """The experts of this process. Every method answers for each name that it is asked about."""
 
-    def __init__(self, yardstick: Yardstick, fast: bool) -> None:
-        self._yardstick, self._fast = yardstick, fast
+    def __init__(self, scorer: Scorer, fast: bool) -> None:
+        self._scorer, self._fast = scorer, fast
         self._experts: dict[str, Expert] = {}
         self._joint: dict[str, JointSteps] = {}
         """Those that take the fast path."""
@@ -98,8 +98,8 @@ class Pool:
                     except Exception as error:
                         del played[name]
                         outcomes[name] = Fault.of(error)
-        measure = self._yardstick.measure
-        counted = self._yardstick.try_counting_errors(list(played.values()), data.y)
+        measure = self._scorer.measure
+        counted = self._scorer.try_counting_errors(list(played.values()), data.y)
         for position, (name, outputs) in enumerate(played.items()):
             try:
                 measured = counted[position] if counted else measure(outputs, data.y)

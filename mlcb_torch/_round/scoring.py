@@ -37,7 +37,7 @@ def require_servable(outputs: Any) -> Any:
     return outputs
 
 
-class Yardstick:
+class Scorer:
     def __init__(self, score: Score, bounded: bool, fast: bool) -> None:
         if not callable(score):
             raise TypeError(f"score must be a function score(outputs, y), got {score!r}.")

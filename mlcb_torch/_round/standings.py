@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.results import Row
@@ -16,7 +16,15 @@ class AllExpertsFailedError(RuntimeError):
     """No expert is left to train or to advise."""
 
 
-class Roster:
+class StandingsState(TypedDict):
+    names: list[str]
+    index: dict[str, int]
+    updates: list[int]
+    failures: dict[str, str]
+    scheduler: dict[str, Any]
+
+
+class Standings:
     def __init__(self, names: list[str], budget: int, scheduler: Scheduler) -> None:
         scheduler.start(len(names), budget)
         self._scheduler = scheduler
@@ -109,7 +117,7 @@ class Roster:
     def leaderboard(self) -> list[Row]:
         return [self.row(name) for name in (*self.ranking(), *self._failures)]
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StandingsState:
         return {
             "names": list(self._names),
             "index": dict(self._index),
@@ -118,7 +126,7 @@ class Roster:
             "scheduler": self._scheduler.state_dict(),
         }
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+    def load_state_dict(self, state: StandingsState) -> None:
         if state["index"].keys() != self._index.keys():
             missing = sorted(state["index"].keys() - self._index.keys())
             extra = sorted(self._index.keys() - state["index"].keys())

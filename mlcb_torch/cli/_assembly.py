@@ -113,7 +113,7 @@ def _blend(settings: Settings, info: StreamInfo) -> Blend | None:
         if info.task == "regression":
             raise ValueError("blend=stacked is for classification. Try blend=4.")
         blend = StackedBlend()
-        blend._check_size(info.outputs)
+        blend.check_classes(info.outputs)
         return blend
     if isinstance(settings.blend, str):
         raise ValueError(f"blend must be a whole number or stacked, got {settings.blend!r}.")
