@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import IO, Any
 
+from mlcb_torch._common.files import replacing
 from mlcb_torch._common.text import encodable, printable, spreadsheet_text
 from mlcb_torch.export import BestModel, Prediction, load_best_model
 from mlcb_torch.export._files import DESCRIPTION, WEIGHTS, read_description
@@ -147,7 +148,7 @@ def _check_output(options: argparse.Namespace) -> None:
 
 
 @contextmanager
-def _opened(path: Path | None) -> Iterator[TextIO]:
+def _opened(path: Path | None) -> Iterator[IO[str]]:
     """A file is replaced only by a whole result."""
     if path is None:
         if hasattr(sys.stdout, "reconfigure"):
@@ -158,13 +159,8 @@ def _opened(path: Path | None) -> Iterator[TextIO]:
         with path.open("w", encoding="utf-8", newline="") as file:
             yield file
     else:
-        draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-        try:
-            with draft.open("w", encoding="utf-8", newline="") as file:
-                yield file
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(path, text=True, shared=True) as file:
+            yield file
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from mlcb_torch._common.files import replacing
 from mlcb_torch._common.tensors import snapshot
 from mlcb_torch.export._layers import describe_layers
 from mlcb_torch.streams.protocol import Stream
@@ -48,11 +49,8 @@ def save_best_model(
     """
     folder, info = Path(run_dir), stream.info
     folder.mkdir(parents=True, exist_ok=True)
-    drafts = {file: folder / f".{file}.partial" for file in (WEIGHTS, DESCRIPTION)}
-    try:
-        with drafts[WEIGHTS].open("wb") as file:
-            torch.save(snapshot(model.state_dict()), file)
-            _flush(file)
+    with replacing(folder / DESCRIPTION) as text, replacing(folder / WEIGHTS) as weights:
+        torch.save(snapshot(model.state_dict()), weights)
         description = {
             "format": FORMAT,
             "name": name,
@@ -62,18 +60,13 @@ def save_best_model(
             "labels": None if info.labels is None else list(info.labels),
             "architecture": repr(model).splitlines(),
             "layers": describe_layers(model),
-            "weights_sha256": _digest(drafts[WEIGHTS]),
+            "weights_sha256": _digest(weights),
             "probe": probe(model, info.input_shape),
             "preprocessing": stream.preprocessing(),
         }
-        with drafts[DESCRIPTION].open("wb") as file:
-            file.write(json.dumps(description, indent=1, allow_nan=False).encode() + b"\n")
-            _flush(file)
-        for final, draft in drafts.items():
-            draft.replace(folder / final)
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+        text.write(json.dumps(description, indent=1, allow_nan=False).encode() + b"\n")
+        text.flush()
+        os.fsync(text.fileno())  # A full disk must show before the weights are replaced.
 
 
 def read_description(run_dir: str | os.PathLike[str]) -> dict[str, Any]:
@@ -106,11 +99,12 @@ def read_weights(run_dir: str | os.PathLike[str], description: Mapping[str, Any]
     path = Path(run_dir) / WEIGHTS
     if not path.is_file():
         raise FileNotFoundError(f"There is no {path}. Copy it along with {DESCRIPTION}.")
-    if _digest(path) != description["weights_sha256"]:
-        raise ValueError(
-            f"{path} is damaged, or is not the one that {DESCRIPTION} describes. Copy both from "
-            "the run again."
-        )
+    with path.open("rb") as file:
+        if _digest(file) != description["weights_sha256"]:
+            raise ValueError(
+                f"{path} is damaged, or is not the one that {DESCRIPTION} describes. Copy both "
+                "from the run again."
+            )
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
@@ -129,11 +123,6 @@ def probe(model: nn.Module, input_shape: tuple[int, ...]) -> list[float] | None:
     return values if all(map(math.isfinite, values)) else None
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _flush(file: Any) -> None:
-    file.flush()
-    os.fsync(file.fileno())
+def _digest(file: Any) -> str:
+    file.seek(0)
+    return hashlib.file_digest(file, "sha256").hexdigest()

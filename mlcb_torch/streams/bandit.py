@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mlcb_torch._common.actions import action_loss, own_slots
 from mlcb_torch._common.checks import number
 from mlcb_torch._common.targets import shaped_like
-from mlcb_torch.experts import action_loss
-from mlcb_torch.experts._vector import own_slots
-from mlcb_torch.streams._drawn import DrawnStream, on_sphere
+from mlcb_torch.streams.base import GeneratedStream
+from mlcb_torch.streams.generated import on_sphere
 from mlcb_torch.streams.protocol import StreamInfo
 
 __all__ = ["BanditStream", "QuadraticStream"]
@@ -19,7 +19,7 @@ __all__ = ["BanditStream", "QuadraticStream"]
 _NOISES = ("bernoulli", "gaussian", "student")
 
 
-class BanditStream(DrawnStream):
+class BanditStream(GeneratedStream):
     """`y[i, a]` is the loss of action a in row i, independent of all others.
 
     Args:
@@ -42,7 +42,6 @@ class BanditStream(DrawnStream):
         batch_size: int = 1,
         seed: int = 0,
     ) -> None:
-        super().__init__(batch_size, seed)
         if noise not in _NOISES:
             raise ValueError(f"noise must be one of {', '.join(_NOISES)}, got {noise!r}.")
         self._means, self._noise = _vector("means", means), noise
@@ -50,7 +49,13 @@ class BanditStream(DrawnStream):
             raise ValueError(f"means must lie in [0, 1] for Bernoulli losses, got {means}.")
         self._scale = number("noise_scale", noise_scale, closed=True)
         self._freedom = number("degrees_of_freedom", degrees_of_freedom, 1)
-        self._settings = [self._means.tolist(), noise, self._scale, self._freedom]
+        settings = {
+            "means": self._means.tolist(),
+            "noise": noise,
+            "noise_scale": self._scale,
+            "degrees_of_freedom": self._freedom,
+        }
+        super().__init__(settings, batch_size=batch_size, seed=seed)
         optima = {
             name: float(self._means[own_slots("actions", own, len(self._means))].min())
             for name, own in (actions or {}).items()
@@ -65,7 +70,7 @@ class BanditStream(DrawnStream):
             expert_optima=optima,
         )
 
-    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
+    def draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
         shape = (rows, len(self._means))
         if self._noise == "bernoulli":
             losses = (rng.random(shape) < self._means).astype(float)
@@ -76,7 +81,7 @@ class BanditStream(DrawnStream):
         return torch.empty(rows, 0), torch.from_numpy(losses)
 
 
-class QuadraticStream(DrawnStream):
+class QuadraticStream(GeneratedStream):
     """y is a point of the unit ball near `target`, and the point u scores ‖u − y‖²/4.
 
     On the unit ball that score is convex, 1-Lipschitz and within [0, 1].
@@ -96,11 +101,11 @@ class QuadraticStream(DrawnStream):
         batch_size: int = 1,
         seed: int = 0,
     ) -> None:
-        super().__init__(batch_size, seed)
         self._target, self._noise = _vector("target", target), number("noise", noise, closed=True)
         if (reach := np.linalg.norm(self._target) + self._noise) > 1:
             raise ValueError(f"The length of target plus noise must be at most 1, got {reach:g}.")
-        self._settings = [self._target.tolist(), self._noise]
+        settings = {"target": self._target.tolist(), "noise": self._noise}
+        super().__init__(settings, batch_size=batch_size, seed=seed)
         floor, optima = self._noise**2 / 4, {}
         for name, own in (coordinates or {}).items():
             missed = np.delete(self._target, own_slots("coordinates", own, len(self._target)))
@@ -115,7 +120,7 @@ class QuadraticStream(DrawnStream):
             expert_optima=optima,
         )
 
-    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
+    def draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
         points = self._target + on_sphere(rng, rows, len(self._target), self._noise)
         return torch.empty(rows, 0), torch.from_numpy(points)
 

@@ -1,20 +1,19 @@
 """Endless streams that need no files."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch.streams.base import GeneratedStream, check_unchanged, spawned
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 
 __all__ = ["Shapes", "Vectors"]
 
-_PROBLEM, _ROUNDS, _HOLDOUT = range(3)
-_BLOCK_ROWS, _HOLDOUT_BATCHES, _HOLDOUT_ROWS = 2048, 16, 256
+_BLOCK_ROWS = 2048
 _GLYPHS = {
     "square": "##### #...# #...# #...# #####",
     "plus": "..#.. ..#.. ##### ..#.. ..#..",
@@ -26,52 +25,37 @@ _GLYPHS = {
 _GLYPH_SIDE = 5
 
 
-class _Generated(ABC):
+class _BlockState(TypedDict):
+    batches: int
+    settings: dict[str, Any]
+
+
+class _DrawnInBlocks(GeneratedStream):
     """Draws many batches at once, each block from its own seed, so the position is one count."""
 
-    def __init__(self, info: StreamInfo, batch_size: int, seed: int, **settings: float) -> None:
-        self.info = info
-        self._batch_size = whole_number("batch_size", batch_size)
-        self._seed = whole_number("seed", seed, 0)
-        self._settings = {"batch_size": batch_size, "seed": seed, **settings}
-        self._per_block = max(1, _BLOCK_ROWS // batch_size)
-        self._batches, self._block_number = 0, -1
-        self._block: list[Batch] = []
-
-    @abstractmethod
-    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]: ...
+    holdout_batch = 256
+    _batches, _block_number = 0, -1
 
     def next_batch(self, passes: int | None = None) -> Batch:
-        block_number, place = divmod(self._batches, self._per_block)
+        per_block = max(1, _BLOCK_ROWS // self.batch_size)
+        block_number, place = divmod(self._batches, per_block)
         if block_number != self._block_number:
-            rng = self._generator(_ROUNDS, block_number)
-            x, y = self._draw(rng, self._per_block * self._batch_size)
-            self._block = list(map(Batch, x.split(self._batch_size), y.split(self._batch_size)))
+            rng = spawned(self.seed, self._ROUNDS, block_number)
+            x, y = self.draw(rng, per_block * self.batch_size)
+            self._block = list(map(Batch, x.split(self.batch_size), y.split(self.batch_size)))
             self._block_number = block_number
         self._batches += 1
         return self._block[place]
 
-    def holdout(self) -> Iterator[tuple[Tensor, Tensor]]:
-        rng = self._generator(_HOLDOUT)
-        return (self._draw(rng, _HOLDOUT_ROWS) for _ in range(_HOLDOUT_BATCHES))
-
-    def preprocessing(self) -> dict[str, Any]:
-        return {"kind": "none"}
-
     def state_dict(self) -> dict[str, Any]:
-        return {"batches": self._batches, "settings": dict(self._settings)}
+        return {**_BlockState(batches=self._batches, settings=dict(self._settings))}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        for key, now in self._settings.items():
-            if (then := state["settings"].get(key)) != now:
-                raise ValueError(f"The stream has changed: {key} was {then} and is now {now}.")
+        check_unchanged(state.get("settings", {}), self._settings)
         self._batches = state["batches"]
 
-    def _generator(self, *key: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))
 
-
-class Shapes(_Generated):
+class Shapes(_DrawnInBlocks):
     """One of six small shapes, light or dark, anywhere on a noisy grey picture.
 
     Each class has the same mean picture, so a linear model can do little better than guess. An
@@ -87,14 +71,14 @@ class Shapes(_Generated):
     ) -> None:
         self._size = whole_number("stream.size", size, _GLYPH_SIDE)
         self._noise = number("stream.noise", noise, closed=True)
-        info = StreamInfo(
+        self.info = StreamInfo(
             "classification", (1, size, size), len(_GLYPHS), tuple(_GLYPHS), endless=True
         )
-        super().__init__(info, batch_size, seed, size=size, noise=noise)
+        super().__init__({"size": size, "noise": noise}, batch_size=batch_size, seed=seed)
         marks = [[[c == "#" for c in row] for row in glyph.split()] for glyph in _GLYPHS.values()]
         self._glyphs = np.array(marks, dtype=np.float32)
 
-    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
+    def draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
         labels = rng.integers(len(self._glyphs), size=rows)
         x = self._noise * rng.standard_normal((rows, self._size, self._size), dtype=np.float32)
         top, left = rng.integers(self._size - _GLYPH_SIDE + 1, size=(2, rows, 1, 1))
@@ -104,7 +88,7 @@ class Shapes(_Generated):
         return torch.from_numpy(x[:, None]), torch.from_numpy(labels)
 
 
-class Vectors(_Generated):
+class Vectors(_DrawnInBlocks):
     """Gaussian vectors, labelled by a random network with one hidden layer that the seed fixes."""
 
     def __init__(
@@ -112,15 +96,22 @@ class Vectors(_Generated):
     ) -> None:
         whole_number("stream.features", features)
         whole_number("stream.classes", classes, 2)
-        info = StreamInfo("classification", (features,), classes, endless=True)
-        super().__init__(info, batch_size, seed, features=features, classes=classes)
-        rng = self._generator(_PROBLEM)
+        self.info = StreamInfo("classification", (features,), classes, endless=True)
+        super().__init__(
+            {"features": features, "classes": classes}, batch_size=batch_size, seed=seed
+        )
+        rng = self.problem_rng()
         self._hidden = rng.standard_normal((features, 16)) / np.sqrt(features)
         self._head = rng.standard_normal((16, classes))
 
-    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
+    def draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
         x = rng.standard_normal((rows, len(self._hidden)), dtype=np.float32)
         # Torch, as NumPy's BLAS would start threads of its own.
         hidden = torch.from_numpy(x).double() @ torch.from_numpy(self._hidden)
         logits = (hidden.abs() - 0.8 + hidden / 2) @ torch.from_numpy(self._head)
         return torch.from_numpy(x), logits.argmax(dim=1)
+
+
+def on_sphere(rng: np.random.Generator, rows: int, dimension: int, radius: float) -> np.ndarray:
+    points = rng.standard_normal((rows, dimension))
+    return points * (radius / np.sqrt(np.square(points).sum(axis=1, keepdims=True)))

@@ -10,7 +10,8 @@ from torch.nn.functional import softplus
 
 from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch._common.targets import shaped_like
-from mlcb_torch.streams._drawn import DrawnStream, on_sphere
+from mlcb_torch.streams.base import GeneratedStream
+from mlcb_torch.streams.generated import on_sphere
 from mlcb_torch.streams.protocol import StreamInfo
 
 __all__ = ["LINKS", "GLMStream", "LinkModel"]
@@ -53,7 +54,7 @@ class LinkModel(nn.Module):
         return f"link={self.link}, features={len(self.weight)}"
 
 
-class GLMStream(DrawnStream):
+class GLMStream(GeneratedStream):
     """y = f(w*·x) plus noise, with x uniform on a sphere. The seed also draws w*.
 
     Experts train on ½(ŷ − y)² and are scored by the same, clipped to 1.
@@ -78,7 +79,6 @@ class GLMStream(DrawnStream):
         batch_size: int = 1,
         seed: int = 0,
     ) -> None:
-        super().__init__(batch_size, seed)
         self._link, features = _checked_link(link), whole_number("features", features)
         self._radius = number("radius", radius)
         self._freedom = degrees_of_freedom
@@ -87,8 +87,15 @@ class GLMStream(DrawnStream):
         else:
             self._noise = number("noise", noise, closed=True)
             self._freedom = number("degrees_of_freedom", degrees_of_freedom, 2)
-        self._settings = [self._link, features, self._radius, self._noise, self._freedom]
-        rng = self._generator()
+        settings = {
+            "link": self._link,
+            "features": features,
+            "radius": self._radius,
+            "noise": self._noise,
+            "degrees_of_freedom": self._freedom,
+        }
+        super().__init__(settings, batch_size=batch_size, seed=seed)
+        rng = self.problem_rng()
         direction = rng.standard_cauchy(features)
         self.weight = direction / np.linalg.norm(direction) * rng.uniform(0.7, 0.95)
         """w*."""
@@ -102,7 +109,7 @@ class GLMStream(DrawnStream):
             optimal_loss=self._noise**2 / 2,
         )
 
-    def _draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
+    def draw(self, rng: np.random.Generator, rows: int) -> tuple[Tensor, Tensor]:
         x = on_sphere(rng, rows, len(self.weight), self._radius)
         clean = LINKS[self._link](torch.from_numpy(x @ self.weight)).numpy()
         if (freedom := self._freedom) is None:

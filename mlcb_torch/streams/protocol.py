@@ -28,7 +28,7 @@ class StreamInfo:
     loss: Callable[[Any, Tensor], Tensor] | None = None
     """What experts train on, if not the task's usual loss."""
     score: Callable[[Any, Tensor], Tensor] | None = None
-    """The yardstick, if not the task's usual score."""
+    """What experts are compared by, if not the task's usual score."""
     optimal_loss: float | None = None
     """The paper's L* under that score, where it is known."""
     expert_optima: Mapping[str, float] = field(default_factory=dict)

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mlcb_torch.streams._shuffle import permuted, random_keys
 from mlcb_torch.streams.table._rows import Row, chunks, log, shown
 from mlcb_torch.streams.table._schema import Scan, Schema
 from mlcb_torch.streams.table._settings import Settings
-from mlcb_torch.streams.table._shuffle import permuted, random_keys
 from mlcb_torch.streams.table._spool import Spool
 from mlcb_torch.streams.table._table import Table
 

@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from mlcb_torch._common.targets import shaped_like
+from mlcb_torch.streams._shuffle import permutation
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 from mlcb_torch.streams.table._cells import MISSING, Words
 from mlcb_torch.streams.table._feed import open_feed
 from mlcb_torch.streams.table._piped import PipedRows
 from mlcb_torch.streams.table._rows import Spelling, log
 from mlcb_torch.streams.table._settings import Settings, texts
-from mlcb_torch.streams.table._shuffle import permutation
 
 STATE_FORMAT = 1
 _ORDER_SETTINGS = ("batch_size", "seed", "shuffle", "holdout", "max_holdout", "warmup", "buffer")

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 from mlcb_torch import Selector, TorchExpert, models
+from mlcb_torch.streams._shuffle import permuted
 from mlcb_torch.streams.table import TableStream
-from mlcb_torch.streams.table._shuffle import permuted
 
 
 @pytest.fixture
