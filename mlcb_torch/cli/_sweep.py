@@ -20,13 +20,24 @@ _NOT_SETTINGS = re.compile(r"(seed|resume|hydra[./].*)")
 _LARGEST_FILE = 16 * 2**20
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """What a comparison needs of a finished run's `summary.json`."""
+
+    losses: dict[str, float]
+    """Those of `METRICS` that it has."""
+    rounds: str
+    best: str
+
+
 @dataclass
-class Run:
+class SweepRun:
     name: str
     overrides: dict[str, str] | None = None
     """None if they cannot be read, so that the run belongs to no group."""
-    summary: dict[str, Any] = field(default_factory=dict)
+    outcome: Outcome | None = None
     problem: str | None = None
+    """Why there is no outcome."""
 
 
 class Spread(NamedTuple):
@@ -36,22 +47,22 @@ class Spread(NamedTuple):
 
 
 @dataclass
-class Group:
+class SeedGroup:
     """Runs that differ in nothing but their seed."""
 
     settings: dict[str, str]
-    runs: list[Run] = field(default_factory=list)
+    runs: list[SweepRun] = field(default_factory=list)
 
     @property
-    def finished(self) -> list[Run]:
-        return [run for run in self.runs if run.problem is None]
+    def finished(self) -> list[Outcome]:
+        return [run.outcome for run in self.runs if run.outcome]
 
     @property
     def title(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.settings.items()) or "all runs"
 
     def values(self, metric: str) -> list[float]:
-        return [value for run in self.finished if (value := run.summary.get(metric)) is not None]
+        return [run.losses[metric] for run in self.finished if metric in run.losses]
 
     def spread(self, metric: str) -> Spread:
         values = self.values(metric)
@@ -60,22 +71,22 @@ class Group:
 
     def usual_best(self) -> tuple[str, int]:
         """The expert that most runs ended on, and how many did."""
-        winners = Counter(str(best) for run in self.finished if (best := run.summary.get("best")))
+        winners = Counter(run.best for run in self.finished if run.best)
         return winners.most_common(1)[0] if winners else ("", 0)
 
     def caveats(self) -> Iterator[str]:
         """What would make the mean or the spread mislead."""
         runs = self.finished
-        if len({(run.overrides or {}).get("seed") for run in runs}) < len(runs):
+        if len({(run.overrides or {}).get("seed") for run in self.runs if run.outcome}) < len(runs):
             yield "some runs share a seed, which understates the spread"
-        if len(lengths := {str(run.summary.get("rounds")) for run in runs}) > 1:
+        if len(lengths := {run.rounds for run in runs}) > 1:
             yield f"the runs differ in length ({', '.join(sorted(lengths, key=_natural))} rounds)"
         for metric in METRICS:
             if 0 < (count := len(self.values(metric))) < len(runs):
                 yield f"only {count} of {len(runs)} runs have a {metric}"
 
 
-def read_runs(root: Path) -> list[Run]:
+def read_runs(root: Path) -> list[SweepRun]:
     """Every run at or under `root`, in the order of the sweep."""
     runs = []
     for path, folders, files in os.walk(root):
@@ -88,7 +99,7 @@ def read_runs(root: Path) -> list[Run]:
     return runs
 
 
-def group_runs(runs: Sequence[Run]) -> list[Group]:
+def group_runs(runs: Sequence[SweepRun]) -> list[SeedGroup]:
     known = [(run, run.overrides) for run in runs if run.overrides is not None]
     keys = dict.fromkeys(key for _, overrides in known for key in overrides)
     varied = [
@@ -96,11 +107,15 @@ def group_runs(runs: Sequence[Run]) -> list[Group]:
         for key in keys
         if not _NOT_SETTINGS.fullmatch(key) and len({given.get(key) for _, given in known}) > 1
     ]
-    groups: dict[tuple[str, ...], Group] = {}
+    groups: dict[tuple[str, ...], SeedGroup] = {}
     for run, overrides in known:
         settings = {key: overrides.get(key, "(default)") for key in varied}
-        groups.setdefault(tuple(settings.values()), Group(settings)).runs.append(run)
+        groups.setdefault(tuple(settings.values()), SeedGroup(settings)).runs.append(run)
     return list(groups.values())
+
+
+def reported_metrics(groups: Sequence[SeedGroup]) -> list[str]:
+    return [metric for metric in METRICS if any(group.values(metric) for group in groups)]
 
 
 def planned_runs(root: Path) -> int:
@@ -125,15 +140,15 @@ def planned_runs(root: Path) -> int:
         return 0
 
 
-def _read_run(folder: Path, name: str) -> Run:
-    run = Run(name)
+def _read_run(folder: Path, name: str) -> SweepRun:
+    run = SweepRun(name)
     try:
         if not _has(folder, ".hydra") and not _has(folder, "summary.json"):
             raise ValueError("it has not started, or its config was refused")
         run.overrides = _overrides(_load(folder / ".hydra" / "overrides.yaml", _parse_yaml))
         if not _has(folder, "summary.json"):
             raise ValueError("no summary.json: it is still running, or was stopped, or failed")
-        run.summary = _checked_summary(_load(folder / "summary.json", json.loads))
+        run.outcome = _outcome(_load(folder / "summary.json", json.loads))
     except ValueError as error:
         run.problem = str(error)
     return run
@@ -151,18 +166,18 @@ def _overrides(words: object) -> dict[str, str]:
     return overrides
 
 
-def _checked_summary(summary: object) -> dict[str, Any]:
+def _outcome(summary: object) -> Outcome:
     if not isinstance(summary, dict) or "served_loss" not in summary:
         raise ValueError("summary.json has no served_loss")
     if summary.get("finished") is False:
         raise ValueError(f"it was stopped at round {summary.get('rounds')}")
-    for metric in METRICS:
-        value = summary.get(metric)
-        if value is None and metric == "holdout_loss":
-            continue
-        if type(value) not in (int, float) or not abs(value) < 1e150:  # type: ignore[arg-type]
+    losses: dict[str, Any] = {metric: summary.get(metric) for metric in METRICS}
+    if losses["holdout_loss"] is None:
+        del losses["holdout_loss"]
+    for metric, value in losses.items():
+        if type(value) not in (int, float) or not abs(value) < 1e150:
             raise ValueError(f"its {metric} is {json.dumps(value)[:40]}, not a finite number")
-    return summary
+    return Outcome(losses, str(summary.get("rounds")), str(summary.get("best") or ""))
 
 
 def _load(path: Path, parse: Callable[[bytes], Any]) -> Any:

@@ -8,17 +8,17 @@ from matplotlib.figure import Figure
 
 from mlcb_torch._common.plots import colours, plain_style, save
 from mlcb_torch._common.text import label
-from mlcb_torch.cli._sweep import METRICS, Group
+from mlcb_torch.cli._sweep import SeedGroup, reported_metrics
 
 _MOST_ROWS = 60
 
 
-def save_plot(path: Path, groups: Sequence[Group]) -> None:
+def save_plot(path: Path, groups: Sequence[SeedGroup]) -> None:
     title = "Mean ± standard deviation over seeds (dots). Lower is better."
     if len(groups) > _MOST_ROWS:
         title += f" The best {_MOST_ROWS} of {len(groups)}."
         groups = sorted(groups, key=_served_loss)[:_MOST_ROWS]
-    metrics = [metric for metric in METRICS if any(group.values(metric) for group in groups)]
+    metrics = reported_metrics(groups)
     families = [next(iter(group.settings.values()), "") for group in groups]
     palette = dict(zip(dict.fromkeys(families), colours(len(families)), strict=False))
     labels = [_row_label(group) for group in groups]
@@ -44,12 +44,12 @@ def save_plot(path: Path, groups: Sequence[Group]) -> None:
         save(figure, path)
 
 
-def _served_loss(group: Group) -> float:
+def _served_loss(group: SeedGroup) -> float:
     mean = group.spread("served_loss").mean
     return math.inf if mean is None else mean
 
 
-def _row_label(group: Group) -> str:
+def _row_label(group: SeedGroup) -> str:
     done, runs = len(group.finished), len(group.runs)
     words = [f"{label(key)}={label(value)}" for key, value in group.settings.items()]
     title = "  ".join(words) or group.title

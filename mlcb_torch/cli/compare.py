@@ -8,7 +8,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mlcb_torch._common.text import encodable, printable, spreadsheet_text
-from mlcb_torch.cli._sweep import METRICS, Group, Run, group_runs, planned_runs, read_runs
+from mlcb_torch.cli._sweep import (
+    METRICS,
+    SeedGroup,
+    SweepRun,
+    group_runs,
+    planned_runs,
+    read_runs,
+    reported_metrics,
+)
 
 __all__ = ["main"]
 
@@ -53,7 +61,7 @@ def _compare(root: Path, out: Path) -> None:
     _say(printable(f"Wrote {table} and {plot}"))
 
 
-def _notes(runs: Sequence[Run], groups: Sequence[Group], planned: int) -> Iterator[str]:
+def _notes(runs: Sequence[SweepRun], groups: Sequence[SeedGroup], planned: int) -> Iterator[str]:
     for run in runs:
         if run.problem is not None:
             overrides = " ".join(f"{key}={value}" for key, value in (run.overrides or {}).items())
@@ -64,8 +72,8 @@ def _notes(runs: Sequence[Run], groups: Sequence[Group], planned: int) -> Iterat
         yield from (f"Mind {group.title}: {caveat}." for caveat in group.caveats())
 
 
-def _table(groups: Sequence[Group]) -> str:
-    metrics = [metric for metric in METRICS if any(group.values(metric) for group in groups)]
+def _table(groups: Sequence[SeedGroup]) -> str:
+    metrics = reported_metrics(groups)
     rows = [[*groups[0].settings, "runs", *metrics, "best expert"]]
     for group in groups:
         done, (best, wins) = len(group.finished), group.usual_best()
@@ -96,7 +104,7 @@ def _width(cell: str) -> int:
     return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in letters)
 
 
-def _save_csv(path: Path, groups: Sequence[Group]) -> None:
+def _save_csv(path: Path, groups: Sequence[SeedGroup]) -> None:
     spreads = [f"{metric}_{part}" for metric in METRICS for part in ("mean", "std")]
     rows: list[list[object]] = [
         [*groups[0].settings, "runs", "left_out", *spreads, "best", "best_runs"]

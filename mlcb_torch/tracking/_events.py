@@ -7,15 +7,14 @@ costs more than everything else that the logger does.
 import contextlib
 import logging
 import os
-import secrets
 import struct
 import time
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import google_crc32c
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+from mlcb_torch.tracking._state import EventFiles
 
 log = logging.getLogger("mlcb_torch")
 
@@ -31,11 +30,13 @@ class EventFolder:
     The files' names end in a token that a resumed run inherits. No other file is ever touched.
     """
 
-    def __init__(self, root: Path, first_step: int, state: Mapping[str, Any] | None) -> None:
+    def __init__(self, root: Path, first_step: int, files: EventFiles) -> None:
         self._root = root
         self._first_step = first_step
-        self._token: str = secrets.token_hex(4) if state is None else state["token"]
-        self._sizes: dict[str, int] = {} if state is None else self._wind_back(state["sizes"])
+        self._ending = f".mlcb-{files.token}"
+        if files.sizes:
+            files.sizes = self._wind_back(files.sizes)
+        self._sizes = files.sizes
         self._open: dict[str, tuple[str, int]] = {}
         """By run: the file's path under `root`, and its descriptor."""
         self._warned = False
@@ -58,14 +59,11 @@ class EventFolder:
         for run in self._open:
             self.write(run, self._purge())
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"token": self._token, "sizes": dict(self._sizes)}
-
     def close(self) -> None:
         while self._open:
             os.close(self._open.popitem()[1][1])
 
-    def _wind_back(self, sizes: Mapping[str, int]) -> dict[str, int]:
+    def _wind_back(self, sizes: dict[str, int]) -> dict[str, int]:
         """Undo what was written after the checkpoint.
 
         A purge event would not do: TensorBoard's fast loader ignores it, and only replaces the
@@ -74,7 +72,7 @@ class EventFolder:
         kept = {}
         pattern = "events.out.tfevents.*"
         for path in [*self._root.glob(pattern), *self._root.glob(f"{OVERLAY}/*/{pattern}")]:
-            if not path.name.endswith(f".mlcb-{self._token}") or path.is_symlink():
+            if not path.name.endswith(self._ending) or path.is_symlink():
                 continue
             if (name := path.relative_to(self._root).as_posix()) in sizes:
                 kept[name] = min(sizes[name], path.stat().st_size)
@@ -88,7 +86,7 @@ class EventFolder:
         folder.mkdir(parents=True, exist_ok=True)
         # TensorBoard reads a folder's files in the order of their names.
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)
-        file = f"events.out.tfevents.{seconds}.{nanoseconds:09d}.mlcb-{self._token}"
+        file = f"events.out.tfevents.{seconds}.{nanoseconds:09d}{self._ending}"
         name = file if run == MAIN_RUN else f"{run}/{file}"
         self._open[run] = name, os.open(folder / file, _APPEND, 0o666)
         self._sizes.setdefault(name, 0)

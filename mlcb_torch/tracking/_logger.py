@@ -3,9 +3,9 @@
 import atexit
 import math
 import os
+import secrets
 import weakref
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,29 +13,11 @@ from mlcb_torch._common.checks import number
 from mlcb_torch._common.text import encodable
 from mlcb_torch.results import RoundResult, Row
 from mlcb_torch.selector import Selector
-from mlcb_torch.tracking import _summaries
+from mlcb_torch.tracking import _history, _summaries
 from mlcb_torch.tracking._dashboard import SMALL_POOL, Dashboard, drawable
 from mlcb_torch.tracking._events import MAIN_RUN, EventFolder
-from mlcb_torch.tracking._history import History
-from mlcb_torch.tracking._tally import Tally
-
-STATE_FORMAT = 1
-
-
-@dataclass(slots=True)
-class _Progress:
-    """Where the curves have got to. A census is a point for which the whole pool is read."""
-
-    step: int
-    """The selector's latest round."""
-    next_point: int = 0
-    points_to_census: int = 0
-    finished_at: int = -1
-    examples: int = 0
-    example_loss: float = 0.0
-    """These two are the tally's sums at the last point."""
-    leader: str = ""
-    lowest_lcb: float = -math.inf
+from mlcb_torch.tracking._state import EventFiles, LoggerState, Progress
+from mlcb_torch.tracking._totals import RunningTotals
 
 
 class TensorBoardLogger:
@@ -71,15 +53,14 @@ class TensorBoardLogger:
             name: number(f"expert_optima[{name!r}]", value, -math.inf)
             for name, value in (expert_optima or {}).items()
         }
-        if state is not None:
-            _check_state(state, selector.rounds)
+        if state is None:
+            start = LoggerState(Progress(selector.rounds), EventFiles(secrets.token_hex(4)))
+        else:
+            start = LoggerState.read(state, selector.rounds)
         self._selector = selector
-        self._events = EventFolder(
-            Path(log_dir).expanduser().absolute(),
-            selector.rounds + 1,
-            None if state is None else state["events"],
-        )
-        self._start(selector.rounds, state)
+        folder = Path(log_dir).expanduser().absolute()
+        self._events = EventFolder(folder, selector.rounds + 1, start.events)
+        self._start(start)
         self._process = os.getpid()
         self._unsubscribe = selector.subscribe(self._observe)
         self._closed = False
@@ -106,7 +87,7 @@ class TensorBoardLogger:
         self._finish()
         file = Path(path).expanduser()
         file.parent.mkdir(parents=True, exist_ok=True)
-        save_picture(file, self._history, self._selector.leaderboard(), self._selector.budget)
+        save_picture(file, self._state.history, self._selector.leaderboard(), self._selector.budget)
         if not self._closed and file.suffix.lower() == ".png":
             picture = _summaries.image(self._progress.step, "run", file.read_bytes())
             self._events.write(MAIN_RUN, picture)
@@ -115,14 +96,7 @@ class TensorBoardLogger:
         """All state, fit for `torch.load(weights_only=True)`. Every event so far is in its file."""
         if not self._closed and self._selector.rounds != self._progress.step:
             self._jump_to(self._selector.rounds)
-        return {
-            "format": STATE_FORMAT,
-            "progress": asdict(self._progress),
-            "events": self._events.state_dict(),
-            "tally": self._tally.state_dict(),
-            "dashboard": self._dashboard.state_dict(),
-            "history": self._history.state_dict(),
-        }
+        return self._state.stored()
 
     def close(self) -> None:
         """Bring every curve up to the last round and stop watching. Done at exit if not before."""
@@ -144,43 +118,41 @@ class TensorBoardLogger:
     def __del__(self) -> None:
         self.close()
 
-    def _start(self, step: int, state: Mapping[str, Any] | None) -> None:
-        self._progress = _Progress(**state["progress"]) if state else _Progress(step)
-        self._dashboard = Dashboard(self._events, state["dashboard"] if state else None)
-        self._history = History(state["history"] if state else None)
-        self._tally = Tally(self._selector.row, self._optimal_loss, self._optima)
-        if state:
-            self._tally.load_state_dict(state["tally"])
-        elif self._optima:  # Top-M regret needs the whole pool from the first round on.
-            self._tally.admit([row.name for row in self._selector.leaderboard()])
+    def _start(self, state: LoggerState) -> None:
+        self._state, self._progress = state, state.progress
+        self._totals = RunningTotals(state, self._selector.row, self._optimal_loss, self._optima)
+        self._dashboard = Dashboard(self._events, state.shown, self._totals)
+        if self._optima and not state.experts:  # Top-M regret needs the whole pool from the start.
+            for row in self._selector.leaderboard():
+                self._totals.admit(row.name)
 
     def _jump_to(self, step: int) -> None:
         """The selector has loaded another state, to which the sums so far do not belong."""
         self._events.restart(step + 1)
-        self._start(step, None)
+        self._start(LoggerState(Progress(step), self._state.events))
 
     def _observe(self, result: RoundResult) -> None:
         if result.round != self._progress.step + 1:
             self._jump_to(result.round - 1)
         progress = self._progress
         progress.step = result.round
-        self._tally.add(result)
+        self._totals.add(result)
         if result.round >= progress.next_point:
-            progress.next_point = result.round + _interval(self._tally.sums.rounds)
+            progress.next_point = result.round + _interval(self._totals.run.rounds)
             progress.points_to_census -= 1
             rows = self._rows_in_play(result) if progress.points_to_census > 0 else None
-            self._write_point(rows or self._take_census(final=False), final=False)
+            self._write_point(rows or self._read_pool(final=False), final=False)
             self._dashboard.show_advisor(result.round, result.advisor)
 
     def _finish(self) -> None:
         progress = self._progress
-        unfinished = self._tally.sums.rounds and progress.finished_at != progress.step
+        unfinished = self._totals.run.rounds and progress.finished_at != progress.step
         if unfinished and not self._closed and self._selector.rounds == progress.step:
             progress.finished_at = progress.step
-            self._write_point(self._take_census(final=True), final=True)
+            self._write_point(self._read_pool(final=True), final=True)
 
     def _rows_in_play(self, result: RoundResult) -> list[Row] | None:
-        """In a large pool, those who matter until the next census. None if one of them has left."""
+        """In a large pool, those who matter until all are read again. None if one has left."""
         names = dict.fromkeys((result.advisor, self._progress.leader, *result.trained[:SMALL_POOL]))
         try:
             rows = [self._selector.row(name) for name in names]
@@ -189,37 +161,37 @@ class TensorBoardLogger:
         if any(row.status != "active" for row in rows):
             return None
         for row in rows:
-            self._tally.note(row)
+            self._totals.read_width(row)
         return rows
 
-    def _take_census(self, final: bool) -> list[Row]:
-        board, tally, progress = self._selector.leaderboard(), self._tally, self._progress
+    def _read_pool(self, final: bool) -> list[Row]:
+        board, totals, progress = self._selector.leaderboard(), self._totals, self._progress
         standings = {}
         for row in board:
-            advised = tally.note(row).advised
+            advised = totals.read_width(row).advised
             if row.updates:
                 standings[row.name] = row.lcb, row.mean_loss, row.ucb, row.updates, advised
-        if len(tally.accounts) > len(board):
-            tally.keep_only(row.name for row in board)
-        self._history.add_pool(progress.step, standings)
+        if len(totals.experts) > len(board):
+            totals.keep_only(row.name for row in board)
+        _history.add_pool(self._state.history, progress.step, standings)
         progress.points_to_census = math.ceil(len(board) / SMALL_POOL)
         progress.leader = board[0].name
         progress.lowest_lcb = min([row.lcb for row in _contenders(board)], default=math.inf)
-        self._dashboard.show_pool(progress.step, board, tally.sums.rounds, tally.estimates, final)
+        self._dashboard.show_pool(progress.step, board, final)
         return board
 
     def _write_point(self, rows: list[Row], final: bool) -> None:
-        progress, sums = self._progress, self._tally.sums
-        values = self._dashboard.show_experts(progress.step, rows, self._tally, final)
-        if examples := sums.examples - progress.examples:
-            regrets = self._tally.regrets(_contenders(rows), progress.lowest_lcb)
+        progress, run = self._progress, self._totals.run
+        values = self._dashboard.show_experts(progress.step, rows, final)
+        if examples := run.examples - progress.examples:
+            regrets = self._totals.regrets(_contenders(rows), progress.lowest_lcb)
             values += [(f"regret/{kind}", drawable(value)) for kind, value in regrets.items()]
-            recent = (sums.example_loss - progress.example_loss) / examples
+            recent = (run.example_loss - progress.example_loss) / examples
             values.append(("served/loss", drawable(recent)))
-            values.append(("served/mean_loss", drawable(sums.example_loss / sums.examples)))
-            progress.examples, progress.example_loss = sums.examples, sums.example_loss
-            totals = {"rounds": sums.rounds, "examples": sums.examples, "loss": sums.example_loss}
-            self._history.add_totals(progress.step, totals | regrets)
+            values.append(("served/mean_loss", drawable(run.example_loss / run.examples)))
+            progress.examples, progress.example_loss = run.examples, run.example_loss
+            sums = {"rounds": run.rounds, "examples": run.examples, "loss": run.example_loss}
+            _history.add_totals(self._state.history, progress.step, sums | regrets)
         if values:
             self._events.write(MAIN_RUN, _summaries.scalars(progress.step, values))
 
@@ -231,21 +203,6 @@ def _interval(rounds: int) -> int:
 
 def _contenders(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row.updates and row.status == "active"]
-
-
-def _check_state(state: Mapping[str, Any], rounds: int) -> None:
-    if not isinstance(state, Mapping) or not {"format", "progress", "events"} <= state.keys():
-        raise ValueError("This is not a logger's state. Pass what its state_dict() returned.")
-    if state["format"] > STATE_FORMAT:
-        raise ValueError(
-            f"The logger's state has format {state['format']}, but this version reads up to "
-            f"{STATE_FORMAT}. Upgrade mlcb_torch."
-        )
-    if (step := state["progress"]["step"]) != rounds:
-        raise ValueError(
-            f"The logger's state is from round {step}, but the selector is at round {rounds}. "
-            "Save the two states together, and load the selector's first."
-        )
 
 
 _unclosed: weakref.WeakSet[TensorBoardLogger] = weakref.WeakSet()

@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter
 from mlcb_torch._common.plots import INK, Colour, colours, plain_style, save
 from mlcb_torch._common.text import label
 from mlcb_torch.results import Row
-from mlcb_torch.tracking._history import History
+from mlcb_torch.tracking._state import History
 
 _MOST_EXPERTS = 20
 _MOST_BANDS = 3

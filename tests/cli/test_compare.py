@@ -160,6 +160,7 @@ def test_errors_name_the_cause(tmp_path):
     assert (tmp_path / "new/place/comparison.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_real_multirun(tmp_path, capsys):
     with pytest.raises(SystemExit):
         mlcb(["-m", "experiment=glm", "rounds=5", "budget=1,0", f"hydra.sweep.dir={tmp_path}"])

@@ -8,6 +8,7 @@ import struct
 import subprocess
 import sys
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -328,6 +329,21 @@ def test_a_run_resumed_twice_writes_what_an_unbroken_one_does(tmp_path, experts)
     assert read == as_tensorboard_reads(tmp_path / "whole", "served/loss")
 
 
+@pytest.mark.parametrize("optima", ["known", "unknown"])
+def test_a_state_of_format_1_carries_on_as_its_own_release_did(tmp_path, optima):
+    saved = torch.load(Path(__file__).parents[1] / "fixtures/logger_format_1.pt")[optima]
+    selector = Scripted(means := {"a": 0.4, "b(2)": 0.3, "c": 0.2}, budget=2)
+    selector.play(12)
+    options = {"expert_optima": means} if optima == "known" else {}
+    with TensorBoardLogger(selector, tmp_path, state=saved["state"], **options) as logger:
+        selector.play(18, lambda t: 0.5 + math.sin(t) / 4)
+        logger.save_picture(tmp_path / "run.svg")
+        assert logger.state_dict()["history"]["totals"][0] == saved["state"]["history"]["totals"][0]
+    for run, expected in saved["next_curves"].items():
+        written = curves(tmp_path / run)
+        assert {tag: written[tag] for tag in expected} == expected
+
+
 def test_resuming_touches_no_other_file(tmp_path):
     logged(tmp_path, {"a": 0.5}, 10)
     others = {file: file.read_bytes() for file in tmp_path.rglob("events.*")}
@@ -380,6 +396,7 @@ def test_a_logger_that_is_dropped_finishes_and_frees_its_selector(tmp_path):
     assert max(curves(tmp_path)["served/loss"]) == 11
 
 
+@pytest.mark.slow
 def test_a_script_that_never_closes_gets_its_last_round(tmp_path):
     script = """
 import sys, torch
