@@ -1,0 +1,1 @@
+"""Does a training budget pay when each step is dear? See docs/finetuning_results.md."""
