@@ -22,7 +22,7 @@ __all__ = ["main"]
 log = logging.getLogger("mlcb_torch")
 
 _SPELLING = ("encoding", "delimiter", "header", "decimal", "day_first")
-_STREAM_KEY = re.compile(rf"stream\.({'|'.join(_SPELLING)})\b")
+_STREAM_KEY = re.compile(rf"`({'|'.join(_SPELLING)})\b([^`]*)`")
 _INCOMPLETE, _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 
@@ -79,7 +79,9 @@ class _Messages(logging.Formatter):
     """The table reader names its settings by mlcb's keys. Here they are flags."""
 
     def format(self, record: logging.LogRecord) -> str:
-        text = _STREAM_KEY.sub(lambda key: "--" + key[1].replace("_", "-"), record.getMessage())
+        text = _STREAM_KEY.sub(
+            lambda key: "--" + key[1].replace("_", "-") + key[2], record.getMessage()
+        )
         return "mlcb-predict: " + "\n".join(map(printable, text.expandtabs().split("\n")))
 
 

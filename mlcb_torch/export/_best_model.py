@@ -12,11 +12,9 @@ from torch import Tensor, nn
 from mlcb_torch.export import _inputs
 from mlcb_torch.export._files import probe, read_description, read_weights
 from mlcb_torch.export._layers import build_layers
-from mlcb_torch.streams.table._rows import Spelling
+from mlcb_torch.streams.table import decode_numbers, encode_rows
 
 log = logging.getLogger("mlcb_torch")
-
-_DIGITS = 6
 
 
 class Prediction(NamedTuple):
@@ -60,16 +58,24 @@ class BestModel:
             encoding, delimiter, header, decimal, day_first: As for `TableStream`.
         """
         kind = self._preprocessing["kind"]
-        spelling = Spelling(encoding, delimiter, header, decimal, day_first)
+        file_format = {
+            "encoding": encoding,
+            "delimiter": delimiter,
+            "header": header,
+            "decimal": decimal,
+            "day_first": day_first,
+        }
         keep = [keep] if isinstance(keep, str) else keep
         if kind == "table":
-            batches = _inputs.from_table(data, self._preprocessing, spelling, keep)
+            batches: Iterator[Any] = encode_rows(
+                data, self._preprocessing, keep=keep, **file_format
+            )
         elif kind != "image":
             raise ValueError(
                 "This run learned from generated data, so it has no way to read a file. Call its "
                 "model on tensors: mlcb_torch.export.load_best_model(RUN_DIR).model."
             )
-        elif keep or spelling != Spelling() or not isinstance(data, str | os.PathLike):
+        elif keep or {*file_format.values()} != {None} or not isinstance(data, str | os.PathLike):
             raise ValueError(
                 "This run learned from pictures. Give their path, and no table options."
             )
@@ -94,11 +100,8 @@ class BestModel:
 
     def _decoded(self, outputs: Tensor) -> Tensor:
         if self.labels is None:
-            centre, scale = (self._preprocessing["target"][key] for key in ("centre", "scale"))
-            # Further digits would be float32's noise.
-            places = _DIGITS - 1 - math.floor(math.log10(scale))
-            numbers = [[round(centre + scale * score, places)] for score in outputs[:, 0].tolist()]
-            return torch.tensor(numbers, dtype=torch.float64)
+            numbers = decode_numbers(outputs, self._preprocessing)
+            return torch.tensor(numbers, dtype=torch.float64)[:, None]
         if outputs.shape[1] == 1:  # One logit for two classes.
             outputs = torch.cat([torch.zeros_like(outputs), outputs], dim=1)
         # A pipe's model has spare outputs, for classes that never came.

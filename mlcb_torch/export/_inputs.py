@@ -1,18 +1,13 @@
 """New rows or pictures as batches of a model's inputs. One that cannot be read keeps its place."""
 
-import json
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from io import BytesIO
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-
-from mlcb_torch.streams.table._new_rows import NewRows
-from mlcb_torch.streams.table._rows import Spelling, find_column
 
 _BATCH_PICTURES, _BATCH_PIXELS = 64, 1 << 21
 
@@ -22,40 +17,6 @@ class Inputs(NamedTuple):
     kept: list[dict[str, str]]
     places: list[str]
     problems: list[str | None]
-
-
-def from_table(
-    data: str | os.PathLike[str] | Iterable[Mapping[str, Any]],
-    preprocessing: Mapping[str, Any],
-    spelling: Spelling,
-    keep: Sequence[str],
-) -> Iterator[Inputs]:
-    source = data if isinstance(data, str | os.PathLike) else _json_lines(data)
-    if isinstance(source, BytesIO) and not source.getvalue():
-        return
-    new = NewRows(source, preprocessing, spelling)
-    try:
-        positions = {name: find_column(new.table.names, name) for name in keep}
-        for rows, x in new.batches():
-            kept = [{n: r.cells[p] if r.cells else "" for n, p in positions.items()} for r in rows]
-            places = list(map(new.table.where, rows))
-            problems = [
-                r.problem and f"{at}: {r.problem}." for r, at in zip(rows, places, strict=True)
-            ]
-            yield Inputs(torch.from_numpy(x), kept, places, problems)
-    finally:
-        new.table.close()
-
-
-def _json_lines(rows: Iterable[Mapping[str, Any]]) -> BytesIO:
-    """As text, so that they are read by the very code that reads a file."""
-    content = BytesIO()
-    for row in rows:
-        if not isinstance(row, Mapping):
-            raise TypeError(f"Give a path or a list of dicts, one a row. It holds {row!r}.")
-        content.write(json.dumps(dict(row), default=str).encode() + b"\n")
-    content.seek(0)
-    return content
 
 
 def from_pictures(

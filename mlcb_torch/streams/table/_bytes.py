@@ -120,13 +120,13 @@ def text_lines(
                         warn(
                             f"Line {number} is not UTF-8, so such lines are read as "
                             f"{fallback or 'cp1252'}. If {near.strip()!r} looks wrong, name the "
-                            "code page with stream.encoding=NAME."
+                            "code page with `encoding=NAME`."
                         )
                 yield number, line
         except UnicodeError:
             raise ValueError(
                 f"The text after line {number} is not valid {encoding}. It is cut short, or it "
-                "needs another stream.encoding=NAME."
+                "needs another `encoding=NAME`."
             ) from None
 
 
@@ -166,7 +166,7 @@ def encoding_problem(text: str) -> str | None:
     near = reading[max(0, first - 8) : first + 16].strip()
     return (
         f"it does not fit the encoding (UTF-8 unless given). If {near!r} looks right, set "
-        f"stream.encoding={guess}; otherwise name the file's code page"
+        f"`encoding={guess}`; otherwise name the file's code page"
     )
 
 

@@ -3,14 +3,15 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlcb_torch.streams.table._dates import order_evidence, parse_date
 from mlcb_torch.streams.table._numbers import decimal_evidence, parse_number
-from mlcb_torch.streams.table._rows import Row, log, shown, tidy
+from mlcb_torch.streams.table._rows import TableRow, log, shown, tidy
 from mlcb_torch.streams.table._table import Table
 
 MISSING = ("na", "n/a", "nan", "null", "?", "<na>", "#n/a", "\\n")
@@ -19,11 +20,12 @@ _NOT_MEASURED = frozenset(
     {"none", "nat", "-", "--", "—", "–", ".", "inf", "+inf", "-inf", "infinity", "-infinity"}
     | {"∞", "-∞", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", *MISSING}
 )
+_HINT = "put the word in `missing` or the column in `categorical`"
 _WHOLE_WITH_POINT = re.compile(r"(-?\d+)[.,]0{1,2}|(-?\d+)\.0{4,}")
 
 
 @dataclass(frozen=True)
-class Words:
+class TextRules:
     """Which texts mean the same, and which mean that a value is missing."""
 
     missing: frozenset[str] = frozenset(MISSING)
@@ -47,25 +49,34 @@ class Words:
         return self.is_present(text) and tidy(text).casefold() not in _NOT_MEASURED
 
 
-class CellReader:
+class ParsedColumn(NamedTuple):
+    name: str
+    kind: str
+    values: np.ndarray
+    """Floats with NaN for a gap, or a category's keys as strings with "" for a gap."""
+    unreadable: list[int]
+    """The rows whose cell is not of that kind. They are NaN too."""
+
+
+class CellParser:
     """Settles each column's decimal mark or order of dates on sample rows, then holds to it.
 
     Args:
-        kinds: "number" or "date", by position in the table.
+        kinds: The kinds of the columns to read, by their position in the table.
         habits: The training file's `habits`, which decide what this file leaves open.
     """
 
     def __init__(
         self,
         table: Table,
-        words: Words,
+        rules: TextRules,
         kinds: Mapping[int, str],
-        sample: Sequence[Row],
+        sample: Sequence[TableRow],
         habits: Mapping[str, Any] | None = None,
     ) -> None:
-        self.words = words
-        self._table, self._sample = table, sample
-        self._numeric_gaps = any(parse_number(word, ".") is not None for word in words.missing)
+        self.rules = rules
+        self._table, self._kinds, self._sample = table, kinds, sample
+        self._numeric_gaps = any(parse_number(word, ".") is not None for word in rules.missing)
         self.habits: dict[str, Any] = {"delimiter": table.delimiter}
         known = dict(habits or {})
         if known.get("delimiter") != table.delimiter:  # Another program wrote this file.
@@ -78,35 +89,53 @@ class CellReader:
             positions = [position for position in kinds if kinds[position] == kind]
             self._settle(positions, setting, weigh, known.get(setting))
 
-    def numbers(self, position: int, cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
-        """The values, NaN where missing, and which cells could not be read."""
-        decimal = self._styles[position]
-        if decimal == "." and not self._numeric_gaps and "_" not in "".join(cells):
-            try:
+    def columns(self, rows: Sequence[TableRow], positions: Sequence[int]) -> list[ParsedColumn]:
+        """The cells of a row that has a `problem` count as missing."""
+        blank = [""] * len(self._table.names)
+        cells = list(zip(*(blank if row.problem else row.cells for row in rows), strict=True))
+        return [
+            ParsedColumn(self._table.names[p], self._kinds[p], *self._parse(p, cells[p]))
+            for p in positions
+        ]
+
+    def values(
+        self, rows: list[TableRow], positions: Sequence[int], hint: str = _HINT
+    ) -> list[np.ndarray]:
+        """Each column's values. A row that cannot be read is replaced by one that says why."""
+        columns = self.columns(rows, positions)
+        for position, column in zip(positions, columns, strict=True):
+            for index in column.unreadable:
+                problem = self._complaint(position, rows[index].cells[position])
+                rows[index] = rows[index]._replace(problem=problem, hint=hint)
+        return [column.values for column in columns]
+
+    def _parse(self, position: int, cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
+        kind, style = self._kinds[position], self._styles.get(position)
+        if kind == "category":
+            keys = {text: self.rules.key(text) for text in {*cells}}
+            return np.array([keys[text] for text in cells], dtype=object), []
+        if kind == "date":
+            return self._read(cells, lambda text: parse_date(text, style))
+        if style == "." and not self._numeric_gaps and "_" not in "".join(cells):
+            with suppress(ValueError):
                 values = np.array([cell or "nan" for cell in cells], dtype=np.float64)
-            except ValueError:
-                pass
-            else:
                 return np.where(np.isfinite(values), values, np.nan), []
-        return self._read(cells, lambda text: parse_number(text, decimal))
+        return self._read(cells, lambda text: parse_number(text, style))
 
-    def dates(self, position: int, cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
-        return self._read(cells, lambda text: parse_date(text, self._styles[position]))
-
-    def complaint(self, position: int, kind: str, text: str) -> str:
+    def _complaint(self, position: int, text: str) -> str:
+        kind, style = self._kinds[position], self._styles[position]
         problem = f"{shown(text)} in column {shown(self._table.names[position])} is not a {kind}"
-        style = self._styles[position]
         if kind == "number" and parse_number(text, "," if style == "." else ".") is not None:
-            return f"{problem} with the decimal mark {style!r} (see stream.decimal=point or comma)"
+            return f"{problem} with the decimal mark {style!r} (see `decimal=point` or comma)"
         if kind == "date" and (parse_date(text, True) or parse_date(text, False)):
-            return f"{problem} in the others' order (see stream.day_first=true or false)"
+            return f"{problem} in the others' order (see `day_first=true` or false)"
         return problem
 
     def _read(
         self, cells: Sequence[str], parse: Callable[[str], float | None]
     ) -> tuple[np.ndarray, list[int]]:
         read = {
-            text: parse(text) if self.words.is_measured(text) else math.nan for text in {*cells}
+            text: parse(text) if self.rules.is_measured(text) else math.nan for text in {*cells}
         }
         values = np.array([read[text] for text in cells], dtype=np.float64)
         unreadable = [index for index, text in enumerate(cells) if read[text] is None]
@@ -115,7 +144,7 @@ class CellReader:
     def _settle(
         self, positions: list[int], setting: str, weigh: Callable[..., Any], habit: Any
     ) -> None:
-        if (given := getattr(self._table.spelling, setting)) is not None:
+        if (given := getattr(self._table.file_format, setting)) is not None:
             self.habits[setting] = given
             self._styles.update(dict.fromkeys(positions, given))
             return
@@ -150,9 +179,9 @@ class CellReader:
     def _ambiguous(self, position: int, setting: str, text: str) -> ValueError:
         row = next(row for row in self._sample if row.cells[position] == text)
         choice = (
-            "a fraction or thousands. Set stream.decimal=point or stream.decimal=comma"
+            "a fraction or thousands. Set `decimal=point` or `decimal=comma`"
             if setting == "decimal"
-            else "day first or month first. Set stream.day_first=true or stream.day_first=false"
+            else "day first or month first. Set `day_first=true` or `day_first=false`"
         )
         column = shown(self._table.names[position])
         return ValueError(

@@ -8,7 +8,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from mlcb_torch.streams.table._bytes import Line, encoding_problem
-from mlcb_torch.streams.table._rows import MAX_LINE, Row, Spelling, column_names, fold, shown
+from mlcb_torch.streams.table._rows import MAX_LINE, FileFormat, TableRow, column_names, fold, shown
 
 _HEAD_LINES = 60
 _DELIMITERS = ",\t;| "
@@ -18,49 +18,52 @@ _TOTALS = frozenset({"total", "totals", "total:", "grand total", "sum"})
 
 class Header(NamedTuple):
     delimiter: str
-    row: Row
-    below: list[Row]
+    row: TableRow
+    below: list[TableRow]
 
 
 def read_delimited(
-    lines: Iterator[Line], spelling: Spelling, expected: Sequence[str], warn: Callable[[str], None]
-) -> tuple[list[str], Iterator[Row], str]:
+    lines: Iterator[Line],
+    file_format: FileFormat,
+    expected: Sequence[str],
+    warn: Callable[[str], None],
+) -> tuple[list[str], Iterator[TableRow], str]:
     """The column names, the rows and the delimiter. The header is told by `expected` names."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
-    head = list(islice(lines, _HEAD_LINES + (spelling.header or 0)))
+    head = list(islice(lines, _HEAD_LINES + (file_format.header or 0)))
     if "".join(text for _, text in head).count("\0") > 4 * len(head) and any(
         re.search("[\x01-\x08]", text) for _, text in head
     ):
         raise ValueError("It is not text. Give a CSV, TSV, JSON Lines or Parquet file.")
-    delimiters = spelling.delimiter or _DELIMITERS
+    delimiters = file_format.delimiter or _DELIMITERS
     if hint := _EXCEL_HINT.fullmatch(head[0][1]):
-        head, delimiters = head[1:], spelling.delimiter or hint[1]
-    header = _find_header(head, delimiters, spelling.header, expected)
+        head, delimiters = head[1:], file_format.delimiter or hint[1]
+    header = _find_header(head, delimiters, file_format.header, expected)
     if header.row.problem:
         raise ValueError(f"Line {header.row.line}: {header.row.problem}.")
     above = [(n, text) for n, text in head if n < header.row.line and text.strip(",;\t \n")]
     if above:
         warn(
             f"The table starts on line {header.row.line}. Left out: {len(above)} line(s) above it, "
-            f"from {shown(above[0][1].strip())} on. If that is wrong, set stream.header=LINE."
+            f"from {shown(above[0][1].strip())} on. If that is wrong, set `header=LINE`."
         )
     body = chain((line for line in head if line[0] >= header.row.line), lines)
     rows = _split(body, header.delimiter)
     cells = [_unquoted(cell) for cell in header.row.cells]
-    if spelling.header == 0:
+    if file_format.header == 0:
         cells = [str(position) for position in range(1, len(cells) + 1)]
     else:
         next(rows)
     # A separator at the end of each line makes an empty column that is no part of the table.
     padded = {len(cells), _usual_width(header.below)}
-    if spelling.header != 0:
+    if file_format.header != 0:
         del cells[max(map(_filled_width, [header.row, *header.below])) :]
-    repeat = None if spelling.header == 0 else header.row.cells
+    repeat = None if file_format.header == 0 else header.row.cells
     rows = _flag_total(_fit(rows, len(cells), padded, repeat))
     return column_names(cells), rows, header.delimiter
 
 
-def _split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
+def _split(lines: Iterable[Line], delimiter: str) -> Iterator[TableRow]:
     """After a quote that is never closed, the lines that it swallowed are read again."""
     source = iter(lines)
     again: deque[Line] = deque()
@@ -78,17 +81,17 @@ def _split(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
             ):
                 number, text = taken[0] if len(taken) == 1 else (taken[0][0], "".join(cells))
                 taken.clear()
-                yield Row(number, cells, encoding_problem(text))
+                yield TableRow(number, cells, encoding_problem(text))
             return
         except csv.Error:
             (number, text), *swallowed = taken
             taken.clear()
             again.extendleft(reversed(swallowed))
             if swallowed or text.count('"') % 2:
-                yield Row(number, (), "a quotation mark is opened and not closed")
+                yield TableRow(number, (), "a quotation mark is opened and not closed")
             else:  # Text after a closing quote, which is plain enough.
                 cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-                yield Row(number, cells, encoding_problem(text))
+                yield TableRow(number, cells, encoding_problem(text))
 
 
 def _find_header(
@@ -111,7 +114,7 @@ def _find_header(
             ]
             share = sum(fits) / len(fits) if fits else float(position == 0)
             tabular = width > 1 and share >= 0.5
-            # Words in a title or in a column's name are split by spaces too.
+            # TextRules in a title or in a column's name are split by spaces too.
             named = len(names) if delimiter != " " or (tabular and not position) else 0
             rank = (named, tabular, delimiter != " ", width if share >= 0.5 else 0, -row.line)
             candidates.append((rank, Header(delimiter, row, below)))
@@ -120,7 +123,7 @@ def _find_header(
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def _is_data(row: Row, above: list[Row], below: list[Row], names: set[str]) -> bool:
+def _is_data(row: TableRow, above: list[TableRow], below: list[TableRow], names: set[str]) -> bool:
     """Whether a row is inside a table that began earlier, whatever names it happens to hold."""
     if not above or above[-1].line < row.line - 1:
         return False
@@ -132,14 +135,14 @@ def _is_data(row: Row, above: list[Row], below: list[Row], names: set[str]) -> b
     return bool(full) and (recurs or (len(full) > 1 and len(row.cells) > 2))
 
 
-def _filled_width(row: Row) -> int:
+def _filled_width(row: TableRow) -> int:
     width = len(row.cells)
     while width and not row.cells[width - 1].strip():
         width -= 1
     return width
 
 
-def _usual_width(rows: list[Row]) -> int:
+def _usual_width(rows: list[TableRow]) -> int:
     return Counter(len(row.cells) for row in rows).most_common(1)[0][0] if rows else 0
 
 
@@ -149,8 +152,8 @@ def _unquoted(name: str) -> str:
 
 
 def _fit(
-    rows: Iterator[Row], width: int, padded: set[int], header: Sequence[str] | None
-) -> Iterator[Row]:
+    rows: Iterator[TableRow], width: int, padded: set[int], header: Sequence[str] | None
+) -> Iterator[TableRow]:
     for row in rows:
         found = len(row.cells)
         if row.problem or (found == width and row.cells != header):
@@ -159,15 +162,15 @@ def _fit(
             yield row._replace(problem="it repeats the column names", broken=False)
         elif not "".join(row.cells).strip():
             if found > 1:
-                yield Row(row.line, [""] * width)
+                yield TableRow(row.line, [""] * width)
         elif found > width and found in padded and _filled_width(row) <= width:
-            yield Row(row.line, row.cells[:width])
+            yield TableRow(row.line, row.cells[:width])
         else:
             problem = f"it has {found} field(s), but there are {width} columns"
-            yield Row(row.line, (), f"{problem} (it starts {shown(row.cells[0])})")
+            yield TableRow(row.line, (), f"{problem} (it starts {shown(row.cells[0])})")
 
 
-def _flag_total(rows: Iterator[Row]) -> Iterator[Row]:
+def _flag_total(rows: Iterator[TableRow]) -> Iterator[TableRow]:
     """A last row that alone starts with "Total" is a spreadsheet's sum, not an example."""
     for row in rows:
         if row.problem or row.cells[0].strip().lower() not in _TOTALS:

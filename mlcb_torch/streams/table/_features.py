@@ -1,26 +1,24 @@
-"""From cells to a model's inputs, in two steps: one value per column, then the inputs.
+"""From parsed values to a model's inputs, in two steps: a compact record, then the inputs.
 
-The values are what is kept on disk, as they are far fewer than the one-hot inputs. A change to
-the encoding is a change to the export's format.
+Records are what is kept on disk, as they are far smaller than the inputs. The fields of the
+encodings below are the export's format, and what they compute for given fields must never change.
 """
 
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, ClassVar
 
 import numpy as np
-
-from mlcb_torch.streams.table._cells import CellReader, Words
-from mlcb_torch.streams.table._rows import Row
 
 LINEAR_WITHIN = 3.0
 """Standard scores beyond this grow logarithmically, so that an outlier cannot wreck a model."""
 
 
 @dataclass(frozen=True)
-class Measure:
+class Scaled:
     """A number, or a date in seconds. Inputs: its standard score, a gap flag, then its cycles."""
 
     name: str
@@ -30,11 +28,21 @@ class Measure:
     flag_missing: bool
     periods: Sequence[float] = ()
 
+    record_width: ClassVar[int] = 1
+    stand_in: ClassVar[str] = "the usual value"
+
     @property
     def width(self) -> int:
         return 1 + self.flag_missing + 2 * len(self.periods)
 
-    def encode(self, values: np.ndarray, inputs: np.ndarray) -> None:
+    def record(self, values: np.ndarray) -> np.ndarray:
+        return values[:, None]
+
+    def is_unfamiliar(self, record: np.ndarray) -> np.ndarray:
+        return np.isnan(record[:, 0]) & (not self.flag_missing)
+
+    def encode(self, record: np.ndarray, inputs: np.ndarray) -> None:
+        values = record[:, 0]
         with np.errstate(over="ignore"):
             score = np.nan_to_num((values - self.centre) / self.scale)
         linear = score.clip(-LINEAR_WITHIN, LINEAR_WITHIN)
@@ -48,13 +56,16 @@ class Measure:
 
 
 @dataclass(frozen=True)
-class Category:
-    """One-hot. A value that the warm-up lacked is hashed to a spare slot, so it can be learned."""
+class OneHot:
+    """A category. One that the warm-up lacked is hashed to a spare slot, so it can be learned."""
 
     name: str
     kind: str
     values: Sequence[str]
     spare: int
+
+    record_width: ClassVar[int] = 1
+    stand_in: ClassVar[str] = "an unknown category"
 
     @property
     def width(self) -> int:
@@ -64,66 +75,65 @@ class Category:
     def _slots(self) -> dict[str, int]:
         return {value: slot for slot, value in enumerate(self.values)}
 
-    def slots(self, cells: Sequence[str], words: Words) -> list[int]:
-        found = {text: self._slot(words.key(text)) for text in set(cells)}
-        return [found[text] for text in cells]
-
     def _slot(self, key: str) -> int:
         if key in self._slots:
             return self._slots[key]
         return len(self.values) + zlib.crc32(key.encode()) % self.spare
 
-    def encode(self, values: np.ndarray, inputs: np.ndarray) -> None:
-        inputs[np.arange(len(values)), values.astype(np.intp)] = 1
+    def record(self, values: np.ndarray) -> np.ndarray:
+        return np.array([self._slot(key) for key in values], dtype=np.float64)[:, None]
+
+    def is_unfamiliar(self, record: np.ndarray) -> np.ndarray:
+        return record[:, 0] >= len(self.values)
+
+    def encode(self, record: np.ndarray, inputs: np.ndarray) -> None:
+        inputs[np.arange(len(record)), record[:, 0].astype(np.intp)] = 1
 
 
-Column = Measure | Category
+Encoding = Scaled | OneHot
+"""How one column becomes inputs.
 
+`record` turns its parsed values into `record_width` numbers a row, and `encode` writes the `width`
+inputs for those into an array of zeros. `is_unfamiliar` tells the rows that hold something the
+warm-up lacked, which counts as the `stand_in`.
+"""
 
-def describe(column: Column) -> dict[str, Any]:
-    fields = asdict(column)
-    return {key: list(v) if isinstance(v, tuple) else v for key, v in fields.items()}
-
-
-def column_from(description: Mapping[str, Any]) -> Column:
-    return Category(**description) if description["kind"] == "category" else Measure(**description)
+_ENCODINGS: dict[str, type[Encoding]] = {"number": Scaled, "date": Scaled, "category": OneHot}
 
 
 class Features:
-    """Columns, and where a particular file has them."""
+    """The encodings of all the columns that a model uses, side by side."""
 
-    def __init__(
-        self, columns: Sequence[Column], positions: Sequence[int], reader: CellReader
-    ) -> None:
-        self.columns, self._positions, self._reader = columns, positions, reader
+    def __init__(self, columns: Sequence[Encoding]) -> None:
+        self.columns = columns
         self.width = sum(column.width for column in columns)
+        self.record_width = sum(column.record_width for column in columns)
 
-    def values(self, rows: list[Row]) -> np.ndarray:
-        """One value per column. A row that cannot be read is replaced by one that says why."""
-        values = np.zeros((len(rows), len(self.columns)))
-        whole = [index for index, row in enumerate(rows) if not row.problem]
-        if not whole:
-            return values
-        cells_at = list(zip(*(rows[index].cells for index in whole), strict=True))
-        read = np.empty((len(self.columns), len(whole)))
-        for place, (column, position) in enumerate(zip(self.columns, self._positions, strict=True)):
-            cells = cells_at[position]
-            if isinstance(column, Category):
-                read[place] = column.slots(cells, self._reader.words)
-                continue
-            parse = self._reader.numbers if column.kind == "number" else self._reader.dates
-            read[place], unreadable = parse(position, cells)
-            for index in unreadable:
-                problem = self._reader.complaint(position, column.kind, cells[index])
-                hint = "put the word in stream.missing or the column in stream.categorical"
-                rows[whole[index]] = rows[whole[index]]._replace(problem=problem, hint=hint)
-        values[whole] = read.T
-        return values
+    @classmethod
+    def from_description(cls, columns: Sequence[Mapping[str, Any]]) -> "Features":
+        return cls([_ENCODINGS[column["kind"]](**column) for column in columns])
 
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        inputs = np.zeros((len(values), self.width), dtype=np.float32)
-        start = 0
-        for place, column in enumerate(self.columns):
-            column.encode(values[:, place], inputs[:, start : start + column.width])
-            start += column.width
+    def describe(self) -> list[dict[str, Any]]:
+        return [
+            {key: list(value) if isinstance(value, tuple) else value for key, value in fields}
+            for fields in (asdict(column).items() for column in self.columns)
+        ]
+
+    def records(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """From each column's parsed values."""
+        return np.hstack([c.record(v) for c, v in zip(self.columns, values, strict=True)])
+
+    def by_column(self, records: np.ndarray) -> list[tuple[Encoding, np.ndarray]]:
+        parts = _split(records, [column.record_width for column in self.columns])
+        return list(zip(self.columns, parts, strict=True))
+
+    def encode(self, records: np.ndarray) -> np.ndarray:
+        inputs = np.zeros((len(records), self.width), dtype=np.float32)
+        parts = _split(inputs, [column.width for column in self.columns])
+        for (column, record), part in zip(self.by_column(records), parts, strict=True):
+            column.encode(record, part)
         return inputs
+
+
+def _split(array: np.ndarray, widths: list[int]) -> list[np.ndarray]:
+    return [array[:, start:end] for start, end in pairwise(accumulate(widths, initial=0))]

@@ -6,16 +6,17 @@ from itertools import islice
 import numpy as np
 
 from mlcb_torch.streams._shuffle import permutation, random_keys
-from mlcb_torch.streams.table._rows import Row, chunks, log, shown
-from mlcb_torch.streams.table._schema import Scan, Schema
-from mlcb_torch.streams.table._settings import Settings
-from mlcb_torch.streams.table._spool import Spool
+from mlcb_torch.streams.table._record_file import RecordFile
+from mlcb_torch.streams.table._rows import TableRow, chunks, log, shown
+from mlcb_torch.streams.table._scan import TableScan
+from mlcb_torch.streams.table._schema import Schema
+from mlcb_torch.streams.table._settings import TableSettings
 from mlcb_torch.streams.table._table import Table
 
 _BUFFER_CELLS = 2_000_000
 
 
-def first_block_size(table: Table, settings: Settings) -> int:
+def first_block_size(table: Table, settings: TableSettings) -> int:
     if not settings.shuffle:
         return settings.warmup
     return max(settings.warmup, min(settings.buffer, _BUFFER_CELLS // len(table.names)))
@@ -27,7 +28,12 @@ class PipedRows:
     batches_per_pass = None
 
     def __init__(
-        self, table: Table, scan: Scan, first: list[Row], rest: Iterator[Row], settings: Settings
+        self,
+        table: Table,
+        scan: TableScan,
+        first: list[TableRow],
+        rest: Iterator[TableRow],
+        settings: TableSettings,
     ) -> None:
         self._table, self._rest, self._settings = table, rest, settings
         # In file order, a row that has arrived should not wait for a whole buffer more.
@@ -40,8 +46,8 @@ class PipedRows:
         warmup = {int(number): first[number] for number in order[: settings.warmup]}
         self.schema = Schema(table, settings, self.scan, warmup, complete=False)
         log.info(f"Scaling and categories come from the first {len(warmup):,} rows trained on.")
-        width = len(self.schema.features.columns) + 1
-        self.held = Spool(width)
+        width = self.schema.record_width
+        self.held = RecordFile(width)
         self._waiting = np.empty((0, width))
         self._queue(first, order, is_held)
 
@@ -53,14 +59,14 @@ class PipedRows:
                 self._queue(block, *self._deal(len(block)))
             else:
                 self._ended = True
-                self.scan.gate.flush()
+                self.scan.flush()
         records, self._waiting = self._waiting[:size], self._waiting[size:]
         self._trained += len(records)
         return self.schema.examples(records) if len(records) else None
 
     def report(self) -> None:
-        self.scan.gate.flush()
-        held, skipped, waiting = len(self.held), self.scan.gate.skipped, len(self._waiting)
+        self.scan.flush()
+        held, skipped, waiting = len(self.held), self.scan.skipped, len(self._waiting)
         log.info(
             f"Read {self._trained + held + skipped + waiting:,} rows: {self._trained:,} trained "
             f"on, {held:,} held out, {skipped:,} skipped, {waiting:,} not reached."
@@ -78,15 +84,15 @@ class PipedRows:
             order = order[permutation(len(order), "block", start, settings.seed)]
         return order, is_held
 
-    def _queue(self, block: list[Row], order: np.ndarray, is_held: np.ndarray) -> None:
+    def _queue(self, block: list[TableRow], order: np.ndarray, is_held: np.ndarray) -> None:
         admitted = [self.schema.admit(chunk) for chunk in chunks(block)]
         records, good = map(np.concatenate, zip(*admitted, strict=True))
         self.held.append(records[good & is_held])
         self._waiting = np.concatenate([self._waiting, records[order[good[order]]]])
-        if not self._warned and self.scan.survey.looks_sorted(self.schema.target.task):
+        if not self._warned and self.scan.tally.looks_sorted(self.schema.target.task):
             self._warned = True
             log.warning(
                 "%s looks sorted by %s, so scores will mislead: a pipe cannot be shuffled as a "
-                "whole. Save it and give the file as stream.path.",
-                *(self._table.name, shown(self.scan.survey.name)),
+                "whole. Save it and give the file as `path`.",
+                *(self._table.name, shown(self.scan.tally.name)),
             )

@@ -6,7 +6,7 @@ from itertools import chain, islice
 from typing import Any
 
 from mlcb_torch.streams.table._bytes import Line, encoding_problem
-from mlcb_torch.streams.table._rows import Row, check_width, column_names, fold, shown
+from mlcb_torch.streams.table._rows import TableRow, check_width, column_names, fold, shown
 
 _BATCH_CELLS = 50_000
 _Record = tuple[int, dict[str, str] | str]
@@ -15,7 +15,7 @@ _Record = tuple[int, dict[str, str] | str]
 
 def read_json_lines(
     lines: Iterator[Line], head_rows: int, optional: Sequence[str], warn: Callable[[str], None]
-) -> tuple[list[str], Iterator[Row]]:
+) -> tuple[list[str], Iterator[TableRow]]:
     """The columns are the keys of the first `head_rows` lines, and the `optional` ones."""
     records = ((number, _fields(text)) for number, text in lines if text.strip())
     head = list(islice(records, head_rows))
@@ -37,19 +37,19 @@ def read_json_lines(
 
 def _json_rows(
     records: Iterator[_Record], keys: list[str], warn: Callable[[str], None]
-) -> Iterator[Row]:
+) -> Iterator[TableRow]:
     known = set(keys)
     folded = {fold(key): key for key in keys}
     for number, fields in records:
         if isinstance(fields, str):
-            yield Row(number, (), fields)
+            yield TableRow(number, (), fields)
             continue
         for key in sorted(fields.keys() - known):
             if fold(key) in folded:
                 fields.setdefault(folded[fold(key)], fields[key])
             else:
                 warn(f"The key {shown(key)} is not in the first rows, so it is not used.")
-        yield Row(number, [fields.get(key, "") for key in keys])
+        yield TableRow(number, [fields.get(key, "") for key in keys])
 
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
@@ -83,7 +83,7 @@ def _text(value: Any) -> str:
     return "" if value is None else json.dumps(value, default=str)
 
 
-def read_parquet(file: Any) -> tuple[list[str], Iterator[Row]]:
+def read_parquet(file: Any) -> tuple[list[str], Iterator[TableRow]]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -98,7 +98,7 @@ def read_parquet(file: Any) -> tuple[list[str], Iterator[Row]]:
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
             return [_text(value) for value in column.to_pylist()]
 
-    def rows() -> Iterator[Row]:
+    def rows() -> Iterator[TableRow]:
         number = 0
         size = max(1, min(4096, _BATCH_CELLS // len(names)))
         try:
@@ -106,7 +106,7 @@ def read_parquet(file: Any) -> tuple[list[str], Iterator[Row]]:
                 columns = flat(pa.Table.from_batches([batch])).columns
                 for cells in zip(*map(texts, columns), strict=True):
                     number += 1
-                    yield Row(number, cells)
+                    yield TableRow(number, cells)
         except (pa.ArrowException, OSError) as error:
             raise ValueError(f"The Parquet data after row {number} is damaged: {error}") from None
 

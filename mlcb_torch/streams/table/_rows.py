@@ -19,7 +19,7 @@ _CHUNK_CELLS = 50_000
 _CHUNK_CHARACTERS = 4 << 20
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     line: int
     cells: Sequence[str]
     problem: str | None = None
@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spelling:
+class FileFormat:
     """How a file is written, as far as the user has said. None means: find out."""
 
     encoding: str | None = None
@@ -58,12 +58,12 @@ class Spelling:
             mark = marks.get(str(value), str(value))
             is_free = field == "delimiter" and len(mark) == 1 and mark not in '"\r\n'
             if mark not in marks.values() and not is_free:
-                raise ValueError(f"{field} must be one of {', '.join(marks)}, got {value!r}.")
+                raise ValueError(f"`{field}` must be one of {', '.join(marks)}, got {value!r}.")
             object.__setattr__(self, field, mark)
         if self.header is not None:
-            whole_number("header (the line of the column names, or 0 for none)", self.header, 0)
+            whole_number("`header` (the line of the column names, or 0 for none)", self.header, 0)
         if not isinstance(self.day_first, bool | None):
-            raise ValueError(f"day_first must be true or false, got {self.day_first!r}.")
+            raise ValueError(f"`day_first` must be true or false, got {self.day_first!r}.")
 
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
@@ -127,9 +127,9 @@ def listed(texts: Iterable[str], most: int = 12) -> str:
     return ", ".join(map(shown, texts[:most])) + more
 
 
-def chunks(rows: Iterable[Row], most: int = 4096) -> Iterator[list[Row]]:
+def chunks(rows: Iterable[TableRow], most: int = 4096) -> Iterator[list[TableRow]]:
     """Lists of rows that are small in memory, however wide or wordy the table is."""
-    chunk: list[Row] = []
+    chunk: list[TableRow] = []
     cells = characters = 0
     for row in rows:
         chunk.append(row)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch.streams.table._cells import Words
+from mlcb_torch.streams.table._cells import TextRules
 
 
 @dataclass(frozen=True)
-class Settings:
+class TableSettings:
     target: str
     batch_size: int
     seed: int
@@ -23,26 +23,24 @@ class Settings:
     bad_rows: str
     kinds: Mapping[str, list[str]]
     """The names of the columns whose kind the user has given, by kind."""
-    words: Words
+    rules: TextRules
 
     def __post_init__(self) -> None:
-        whole_number("batch_size", self.batch_size)
-        whole_number("seed", self.seed, 0)
-        number("stream.holdout", self.holdout, 0, 0.5, closed=True)
+        number("`holdout`", self.holdout, 0, 0.5, closed=True)
         for name in ("max_holdout", "warmup", "buffer"):
-            whole_number(f"stream.{name}", getattr(self, name), 2)
+            whole_number(f"`{name}`", getattr(self, name), 2)
         if self.max_classes is not None:
-            whole_number("stream.max_classes", self.max_classes, 2)
+            whole_number("`max_classes`", self.max_classes, 2)
         _one_of("task", self.task, (None, "classification", "regression"))
         _one_of("bad_rows", self.bad_rows, ("stop", "skip"))
         _one_of("shuffle", self.shuffle, (True, False))
-        _one_of("match_case", self.words.match_case, (True, False))
+        _one_of("match_case", self.rules.match_case, (True, False))
 
 
 def _one_of(name: str, value: object, allowed: tuple[object, ...]) -> None:
     if value not in allowed:
         choices = " or ".join(str(choice).lower() for choice in allowed if choice is not None)
-        raise ValueError(f"stream.{name} must be {choices}, got {value!r}.")
+        raise ValueError(f"`{name}` must be {choices}, got {value!r}.")
 
 
 def texts(values: Any) -> list[str]:

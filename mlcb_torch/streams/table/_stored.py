@@ -5,10 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from mlcb_torch.streams._shuffle import permuted, random_keys
-from mlcb_torch.streams.table._rows import Row, chunks, log, shown
-from mlcb_torch.streams.table._schema import Scan, Schema
-from mlcb_torch.streams.table._settings import Settings
-from mlcb_torch.streams.table._spool import Spool
+from mlcb_torch.streams.table._record_file import RecordFile
+from mlcb_torch.streams.table._rows import TableRow, chunks, log, shown
+from mlcb_torch.streams.table._scan import TableScan
+from mlcb_torch.streams.table._schema import Schema
+from mlcb_torch.streams.table._settings import TableSettings
 from mlcb_torch.streams.table._table import Table
 
 _BLOCK_ROWS, _BLOCK_INPUTS = 2048, 1 << 20
@@ -21,10 +22,10 @@ class StoredRows:
     def __init__(
         self,
         table: Table,
-        scan: Scan,
-        rows: Iterable[Row],
-        again: Iterable[Row],
-        settings: Settings,
+        scan: TableScan,
+        rows: Iterable[TableRow],
+        again: Iterable[TableRow],
+        settings: TableSettings,
     ) -> None:
         self._table, self.scan, self._settings = table, scan, settings
         warmup = self._survey(rows)
@@ -34,8 +35,8 @@ class StoredRows:
         for number in held.tolist():
             warmup.pop(number, None)
         self.schema = Schema(table, settings, self.scan, warmup, complete=True)
-        width = len(self.schema.features.columns) + 1
-        self._training, self.held = Spool(width), Spool(width)
+        width = self.schema.record_width
+        self._training, self.held = RecordFile(width), RecordFile(width)
         self._store(again, warmup, held)
         self._report()
         self.batches_per_pass = -(-len(self._training) // settings.batch_size)
@@ -67,10 +68,10 @@ class StoredRows:
         positions[rest] = first + permuted(positions[rest] - first, size, "pass", lap, seed)
         return positions
 
-    def _survey(self, rows: Iterable[Row]) -> dict[int, Row]:
-        """Scan all rows, and keep those that will come first, in their order and by number."""
+    def _survey(self, rows: Iterable[TableRow]) -> dict[int, TableRow]:
+        """TableScan all rows, and keep those that will come first, in their order and by number."""
         settings = self._settings
-        kept: list[tuple[int, Row]] = []
+        kept: list[tuple[int, TableRow]] = []
         kept_keys = np.empty(0, dtype=np.uint64)
         for chunk in chunks(rows):
             keys = np.arange(self.scan.rows, self.scan.rows + len(chunk), dtype=np.uint64)
@@ -84,11 +85,13 @@ class StoredRows:
             self._progress(len(chunk), self.scan.rows, "Surveyed")
         return dict(kept)
 
-    def _store(self, rows: Iterable[Row], warmup: dict[int, Row], held: np.ndarray) -> None:
+    def _store(
+        self, rows: Iterable[TableRow], warmup: dict[int, TableRow], held: np.ndarray
+    ) -> None:
         records, checked = self.schema.read(list(warmup.values()))
         self._training.append(records[[not row.problem for row in checked]])
         self._warmup_rows = len(self._training)
-        again, stored = Scan(self._table, self._settings), list(warmup)
+        again, stored = TableScan(self._table, self._settings), list(warmup)
         for chunk in chunks(rows):
             numbers = np.arange(again.rows, again.rows + len(chunk))
             again.count(chunk)
@@ -107,17 +110,17 @@ class StoredRows:
             log.info(f"{verb} {rows - rows % _ROWS_PER_MESSAGE:,} rows so far.")
 
     def _report(self) -> None:
-        self.scan.gate.flush()
-        training, held, skipped = len(self._training), len(self.held), self.scan.gate.skipped
+        self.scan.flush()
+        training, held, skipped = len(self._training), len(self.held), self.scan.skipped
         log.info(
             f"Read {training + held + skipped:,} rows: {training:,} to train on, "
             f"{held:,} held out, {skipped:,} skipped. Scaling and "
             f"categories come from the first {self._warmup_rows:,} to be trained on."
         )
-        if not self.scan.survey.looks_sorted(self.schema.target.task):
+        if not self.scan.tally.looks_sorted(self.schema.target.task):
             return
-        sorted_by = f"{self._table.name} looks sorted by {shown(self.scan.survey.name)}"
+        sorted_by = f"{self._table.name} looks sorted by {shown(self.scan.tally.name)}"
         if self._settings.shuffle:
             log.info("%s. That does no harm, as all of it is shuffled.", sorted_by)
         else:
-            log.warning("%s, so scores will mislead. Set stream.shuffle=true.", sorted_by)
+            log.warning("%s, so scores will mislead. Set `shuffle=true`.", sorted_by)

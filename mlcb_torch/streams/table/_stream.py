@@ -1,33 +1,50 @@
-"""The stream itself: passes, held-out rows and the position to resume from."""
+"""The stream itself: its arguments, its batches and the position to resume from."""
 
 import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from contextlib import closing
+from itertools import islice
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from mlcb_torch._common.targets import shaped_like
-from mlcb_torch.streams._shuffle import permutation
+from mlcb_torch.streams.base import FiniteStream
 from mlcb_torch.streams.protocol import Batch, StreamInfo
-from mlcb_torch.streams.table._cells import MISSING, Words
-from mlcb_torch.streams.table._feed import open_feed
-from mlcb_torch.streams.table._piped import PipedRows
-from mlcb_torch.streams.table._rows import Spelling, log
-from mlcb_torch.streams.table._settings import Settings, texts
+from mlcb_torch.streams.table._cells import MISSING, TextRules
+from mlcb_torch.streams.table._piped import PipedRows, first_block_size
+from mlcb_torch.streams.table._rows import FileFormat, log
+from mlcb_torch.streams.table._scan import TableScan
+from mlcb_torch.streams.table._settings import TableSettings, texts
+from mlcb_torch.streams.table._stored import StoredRows
+from mlcb_torch.streams.table._table import Table
 
 STATE_FORMAT = 1
 _ORDER_SETTINGS = ("batch_size", "seed", "shuffle", "holdout", "max_holdout", "warmup", "buffer")
-_HOLDOUT_BATCH = 256
-_FEW_ROUNDS, _FEW_ROWS = 100, 50
+_FEW_ROUNDS = 100
 
 
-class TableStream:
+class TableState(TypedDict):
+    format: int
+    batches: int
+    settings: dict[str, Any]
+    """Those on which the order of the rows depends."""
+    rows: int
+    """How many have been read."""
+    data: str
+    """Their checksum."""
+    piped: bool
+    encoding: str
+    """The checksum of the stream's `preprocessing`."""
+
+
+class TableStream(FiniteStream):
     """Batches from a CSV, TSV, JSON Lines or Parquet table. docs/tables.md has the arguments."""
+
+    noun = "rows"
 
     def __init__(
         self,
@@ -58,11 +75,12 @@ class TableStream:
     ) -> None:
         if path is None or target is None:
             raise ValueError(
-                "A table needs stream.path=FILE (- for standard input) and stream.target=COLUMN."
+                "A table needs `path=FILE` (- for standard input) and `target=COLUMN`."
             )
+        super().__init__(batch_size, seed)
         gaps = MISSING if missing is None else texts(missing)
         kinds = {"number": numeric, "category": categorical, "date": dates, "ignore": ignore}
-        self._settings = Settings(
+        self._settings = TableSettings(
             target=str(target),
             batch_size=batch_size,
             seed=seed,
@@ -75,69 +93,71 @@ class TableStream:
             max_classes=max_classes,
             bad_rows=bad_rows,
             kinds={kind: texts(names) for kind, names in kinds.items()},
-            words=Words(frozenset(word.strip().casefold() for word in gaps), match_case),
+            rules=TextRules(frozenset(word.strip().casefold() for word in gaps), match_case),
         )
-        spelling = Spelling(encoding, delimiter, header, decimal, day_first)
-        self._feed = open_feed(path, spelling, self._settings)
-        self._batches = 0
-        self._held_order = np.empty(0, dtype=np.int64)
+        file_format = FileFormat(encoding, delimiter, header, decimal, day_first)
+        self._source = _open(path, file_format, self._settings)
         self._encoding = _digest(self.preprocessing())
 
     @property
     def info(self) -> StreamInfo:
         """On a pipe, `labels` grows as classes appear and may stay shorter than `outputs`."""
-        schema = self._feed.schema
+        schema = self._source.schema
         labels = schema.target.labels
         return StreamInfo(
-            task="regression" if labels is None else "classification",
+            task=schema.target.task,
             input_shape=(schema.features.width,),
             outputs=schema.target.outputs,
             labels=None if labels is None else tuple(labels),
-            batches_per_pass=self._feed.batches_per_pass,
-            loss=_huber if labels is None else None,
+            batches_per_pass=self._source.batches_per_pass,
+            loss=schema.target.loss,
         )
 
+    @property
+    def batches_per_pass(self) -> int | None:
+        return self._source.batches_per_pass
+
+    @property
+    def held_out_count(self) -> int:
+        return len(self._source.held)
+
+    def training_batch(self, number: int) -> tuple[Tensor, Tensor] | None:
+        examples = self._source.batch(number)
+        return None if examples is None else _tensors(examples)
+
+    def held_out(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        return _tensors(self._source.schema.examples(self._source.held.take(rows)))
+
+    def why_one_pass(self) -> str | None:
+        if isinstance(self._source, PipedRows):
+            return "a pipe can be read only once. Save it and give the file as `path`"
+        return super().why_one_pass()
+
     def next_batch(self, passes: int | None) -> Batch | None:
-        obstacle = self._why_no_second_pass()
-        if obstacle and passes is not None and passes > 1:
-            raise ValueError(f"{passes} passes were asked for, but {obstacle}.")
-        per_pass = self._feed.batches_per_pass
-        if passes == 1 and not self._batches and per_pass and per_pass < _FEW_ROUNDS:
+        per_pass = self.batches_per_pass
+        if passes == 1 and not self.batches and per_pass and per_pass < _FEW_ROUNDS:
             log.info(f"One pass is only {per_pass} rounds. rounds=300 should give a better model.")
-        lap = 0 if per_pass is None else self._batches // per_pass
-        if passes is not None and lap >= passes:
-            return None
-        if (lap and obstacle) or (examples := self._feed.batch(self._batches)) is None:
-            if passes is None:
-                log.warning("The run ends after one pass, as %s.", obstacle)
-            return None
-        score_on = self._selection_batch(self._batches - per_pass) if per_pass and lap else None
-        self._batches += 1
-        return Batch(*_tensors(examples), score_on)
+        return super().next_batch(passes)
 
     def holdout(self) -> Iterator[tuple[Tensor, Tensor]]:
-        if isinstance(self._feed, PipedRows):
-            self._feed.report()  # Only now, at the run's end, are a pipe's counts known.
-        per_pass = self._feed.batches_per_pass
-        selection, rest = self._halves()
-        repeated = per_pass is not None and self._batches > per_pass
-        rows = np.sort(rest if repeated else np.concatenate([selection, rest]))
-        for start in range(0, len(rows), _HOLDOUT_BATCH):
-            yield self._held_rows(rows[start : start + _HOLDOUT_BATCH])
+        if isinstance(self._source, PipedRows):
+            self._source.report()  # Only now, at the run's end, are a pipe's counts known.
+        return super().holdout()
 
     def preprocessing(self) -> dict[str, Any]:
-        return self._feed.schema.describe()
+        return self._source.schema.describe()
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "format": STATE_FORMAT,
-            "batches": self._batches,
-            "settings": {name: getattr(self._settings, name) for name in _ORDER_SETTINGS},
-            "rows": self._feed.scan.rows,
-            "data": self._feed.scan.digest.hexdigest(),
-            "piped": isinstance(self._feed, PipedRows),
-            "encoding": self._encoding,
-        }
+        state = TableState(
+            format=STATE_FORMAT,
+            batches=self.batches,
+            settings={name: getattr(self._settings, name) for name in _ORDER_SETTINGS},
+            rows=self._source.scan.rows,
+            data=self._source.scan.digest.hexdigest(),
+            piped=isinstance(self._source, PipedRows),
+            encoding=self._encoding,
+        )
+        return dict(state)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """A pipe must bring the same rows again, from the first. They are read and passed over."""
@@ -155,9 +175,9 @@ class TableStream:
             source = "a pipe" if state["piped"] else "a whole table, as from a file"
             raise ValueError(f"The saved run read {source}. Resume it with the same input.")
         if now["piped"]:
-            if state["batches"] < self._batches:
+            if state["batches"] < self.batches:
                 raise ValueError("A pipe cannot go back. Load the state into a new stream.")
-            while self._batches < state["batches"] and self.next_batch(1) is not None:
+            while self.batches < state["batches"] and self.next_batch(1) is not None:
                 pass
             now = self.state_dict()
         if state["data"] != now["data"]:
@@ -173,39 +193,24 @@ class TableStream:
                 "The table's target or columns are read differently than in the saved run. Resume "
                 "with the same stream settings."
             )
-        self._batches = state["batches"]
+        self.batches = state["batches"]
 
-    def _why_no_second_pass(self) -> str | None:
-        if isinstance(self._feed, PipedRows):
-            return "a pipe can be read only once. Save it and give the file as stream.path"
-        if len(self._feed.held) < 2:
-            return (
-                "a second pass must be scored on rows that are never trained on, and "
-                f"stream.holdout={self._settings.holdout:g} holds out {len(self._feed.held)}. "
-                "Raise stream.holdout"
-            )
-        return None
 
-    def _halves(self) -> tuple[np.ndarray, np.ndarray]:
-        """The held-out rows that select among the experts once data repeats, and the others."""
-        if len(self._held_order) != (count := len(self._feed.held)):
-            self._held_order = permutation(count, "halves", self._settings.seed)
-        return self._held_order[: (count + 1) // 2], self._held_order[(count + 1) // 2 :]
-
-    def _selection_batch(self, number: int) -> tuple[Tensor, Tensor]:
-        selection, rest = self._halves()
-        if number == 0:
-            log.info(
-                f"The data repeats from here on. Experts are now scored on {len(selection):,} of "
-                f"the held-out rows; the other {len(rest):,} give the held-out loss."
-            )
-            if len(selection) < _FEW_ROWS:
-                log.warning("On so few rows, the winner is partly luck. See stream.holdout.")
-        size = min(self._settings.batch_size, len(selection))
-        return self._held_rows(selection[(number * size + np.arange(size)) % len(selection)])
-
-    def _held_rows(self, indices: np.ndarray) -> tuple[Tensor, Tensor]:
-        return _tensors(self._feed.schema.examples(self._feed.held.take(indices)))
+def _open(
+    path: str | os.PathLike[str], file_format: FileFormat, settings: TableSettings
+) -> StoredRows | PipedRows:
+    table = Table(path, file_format, [settings.target], head_rows=settings.warmup)
+    scan = TableScan(table, settings)
+    rows = scan.examples(table.rows())
+    if table.repeatable:
+        with closing(table):
+            again = scan.examples(table.rows(), report=False)
+            return StoredRows(table, scan, rows, again, settings)
+    size = first_block_size(table, settings)
+    first = list(islice(rows, size))
+    if len(first) < size:  # All of it is here, so it can be treated as a file.
+        return StoredRows(table, scan, first, first, settings)
+    return PipedRows(table, scan, first, rows, settings)
 
 
 def _tensors(examples: tuple[np.ndarray, np.ndarray]) -> tuple[Tensor, Tensor]:
@@ -216,8 +221,3 @@ def _digest(description: Mapping[str, Any]) -> str:
     """Of ten digits of each number, as the last ones may differ between machines."""
     rounded = json.loads(json.dumps(description), parse_float=lambda text: f"{float(text):.9e}")
     return hashlib.sha256(json.dumps(rounded).encode()).hexdigest()
-
-
-def _huber(outputs: Tensor, y: Tensor) -> Tensor:
-    """Squared up to three standard deviations, where the score stops too, and linear beyond."""
-    return functional.huber_loss(outputs, shaped_like(outputs, y).to(outputs.dtype), delta=3.0)

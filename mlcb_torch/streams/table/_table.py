@@ -16,12 +16,14 @@ from typing import Any
 from mlcb_torch.streams.table._bytes import DAMAGE, ZIP, only_member, text_lines, unpacked
 from mlcb_torch.streams.table._delimited import read_delimited
 from mlcb_torch.streams.table._records import read_json_lines, read_parquet
-from mlcb_torch.streams.table._rows import Row, Spelling, log
+from mlcb_torch.streams.table._rows import FileFormat, TableRow, find_column, log
 
 _PARQUET = b"PAR1\x15"
 _JSON = re.compile(r'\s*\{\s*("|\}|$)')
 _JSON_ARRAY = re.compile(r"\s*\[\s*(\{|$)")
 _MOST_WARNINGS = 50
+
+Source = str | os.PathLike[str] | BytesIO
 
 
 class Table:
@@ -29,7 +31,7 @@ class Table:
 
     Args:
         path: A file, its content, or "-" for standard input.
-        spelling: What the user has said about how it is written.
+        file_format: What the user has said about how it is written.
         expected: Names that the header should have, by which it is told from a title.
         head_rows: How many lines of JSON decide what the columns are.
         sparse: Whether JSON may lack some `expected` keys in those lines.
@@ -38,8 +40,8 @@ class Table:
 
     def __init__(
         self,
-        path: str | os.PathLike[str] | BytesIO,
-        spelling: Spelling,
+        path: Source,
+        file_format: FileFormat,
         expected: Sequence[str],
         *,
         head_rows: int = 1000,
@@ -49,7 +51,7 @@ class Table:
         self.name = "standard input" if str(path) == "-" else str(path)
         if isinstance(path, BytesIO):
             self.name = "the rows"
-        self.spelling = spelling
+        self.file_format = file_format
         self.unit = "line"
         self.delimiter: str | None = None
         """None for JSON Lines and Parquet."""
@@ -62,14 +64,14 @@ class Table:
         self._origin = self._file.tell() if self._file.seekable() else None
         with self._naming_errors():
             self.names, first_reading = self._begin()
-        self._unread: Iterator[Row] | None = first_reading
+        self._unread: Iterator[TableRow] | None = first_reading
 
     @property
     def repeatable(self) -> bool:
         """Whether `rows` may be called more than once, which a pipe does not allow."""
         return self._origin is not None
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[TableRow]:
         rows, self._unread = self._unread, None
         with self._naming_errors():
             if rows is None:
@@ -77,7 +79,11 @@ class Table:
                 _, rows = self._begin()
             yield from rows
 
-    def where(self, row: Row) -> str:
+    def position(self, name: str) -> int:
+        with self._naming_errors():
+            return find_column(self.names, name)
+
+    def where(self, row: TableRow) -> str:
         return f"{self.name}, {self.unit} {row.line}"
 
     def _open(self, path: str) -> Any:
@@ -92,7 +98,7 @@ class Table:
             raise FileNotFoundError(f"There is no file {file.absolute()}.")
         return self._open_files.enter_context(file.open("rb"))
 
-    def _begin(self) -> tuple[list[str], Iterator[Row]]:
+    def _begin(self) -> tuple[list[str], Iterator[TableRow]]:
         if self.unit == "row":
             return read_parquet(self._file)
         zipped = self._origin == 0 and self._starts_with(ZIP)
@@ -105,7 +111,7 @@ class Table:
                 shutil.copyfileobj(content, self._file)
                 self._origin = 0
             return read_parquet(self._file)
-        lines = text_lines(start, content, self.spelling.encoding, self._fallback, self._warn)
+        lines = text_lines(start, content, self.file_format.encoding, self._fallback, self._warn)
         if (first := next(dropwhile(lambda line: not line[1].strip(), lines), None)) is None:
             raise ValueError("It is empty.")
         lines = chain([first], lines)
@@ -115,7 +121,7 @@ class Table:
             optional = self._expected if self._sparse else ()
             return read_json_lines(lines, self._head_rows, optional, self._warn)
         names, rows, self.delimiter = read_delimited(
-            lines, self.spelling, self._expected, self._warn
+            lines, self.file_format, self._expected, self._warn
         )
         return names, rows
 

@@ -1,28 +1,27 @@
-"""The target column: which task it poses, its classes or its scale, and whether it is sorted."""
+"""The target column: which task it poses, its classes, and whether it is sorted."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
-from mlcb_torch.streams.table._cells import CellReader, Words
-from mlcb_torch.streams.table._gate import without_target
-from mlcb_torch.streams.table._inference import centre_and_scale, fits
+from mlcb_torch.streams.table._cells import CellParser, TextRules
+from mlcb_torch.streams.table._kinds import fits
 from mlcb_torch.streams.table._numbers import is_number, parse_number
-from mlcb_torch.streams.table._rows import Row, listed, log, shown, tidy
+from mlcb_torch.streams.table._rows import TableRow, listed, log, shown, tidy
+from mlcb_torch.streams.table._target_scale import TargetScale
 
 MAX_CLASSES = 1000
 _MOST_NUMBERED_CLASSES = 20
-_LARGEST_SCORE = 1e6
 
 
-class Survey:
+class TargetTally:
     """A tally of the target's values and their order, in bounded memory."""
 
-    def __init__(self, name: str, words: Words, most_classes: int) -> None:
-        self.name, self.words, self.most_classes = name, words, most_classes
+    def __init__(self, name: str, rules: TextRules, most_classes: int) -> None:
+        self.name, self.rules, self.most_classes = name, rules, most_classes
         self.spellings: Counter[str] = Counter()
         self.overflowed = False
         """Whether there are more values than the tally holds."""
@@ -60,7 +59,7 @@ class Survey:
         if not self.is_numeric():
             return "classification", "it is not a column of numbers"
         measured = self._measured()
-        keys = {self.words.key(text) for text in measured if is_number(text)}
+        keys = {self.rules.key(text) for text in measured if is_number(text)}
         if len(keys) <= 2:
             return "classification", "it has no more than two values"
         if not all(_plain(key).is_integer() for key in keys):
@@ -74,27 +73,27 @@ class Survey:
         spelled: dict[str, Counter[str]] = defaultdict(Counter)
         numeric = self.is_numeric()
         for text, count in self.spellings.items():
-            if not numeric or self.words.is_measured(text):
-                spelled[self.words.key(text)][label(text, self.words)] += count
+            if not numeric or self.rules.is_measured(text):
+                spelled[self.rules.key(text)][label(text, self.rules)] += count
         if self.overflowed or len(spelled) > self.most_classes:
             raise ValueError(
                 f"The target {shown(self.name)} has more than {self.most_classes:,} classes, such "
-                f"as {listed(spelled, 3)}. Check stream.target, or set stream.task=regression or "
-                "a larger stream.max_classes."
+                f"as {listed(spelled, 3)}. Check `target`, or set `task=regression` or "
+                "a larger `max_classes`."
             )
         for forms in [forms for forms in spelled.values() if len(forms) > 1][:5]:
-            log.warning("%s are one class. stream.match_case=true parts them.", listed(forms))
+            log.warning("%s are one class. `match_case=true` parts them.", listed(forms))
         if lone := [next(iter(forms)) for forms in spelled.values() if forms.total() == 1]:
             log.warning("These classes have only one row so far: %s.", listed(lone))
         ordered = sorted(spelled, key=lambda key: (parse_number(key, ".") or 0, key))
         return {key: spelled[key].most_common(1)[0][0] for key in ordered}
 
     def _measured(self) -> Counter[str]:
-        return Counter({t: n for t, n in self.spellings.items() if self.words.is_measured(t)})
+        return Counter({t: n for t, n in self.spellings.items() if self.rules.is_measured(t)})
 
 
-def label(text: str, words: Words) -> str:
-    key = words.key(text)
+def label(text: str, rules: TextRules) -> str:
+    key = rules.key(text)
     return key if key.lstrip("-").isdigit() else tidy(text)
 
 
@@ -108,17 +107,18 @@ def _plain(text: str) -> float:
 class Classes:
     """Class numbers. With more `outputs` than classes, one that comes late takes a free output."""
 
-    task = "classification"
+    task: Final = "classification"
+    loss = None
 
-    def __init__(self, survey: Survey, position: int, outputs: int | None) -> None:
-        self._name, self._words, self._position = survey.name, survey.words, position
-        self._numeric = survey.is_numeric()
-        classes = survey.classes()
+    def __init__(self, tally: TargetTally, position: int, outputs: int | None) -> None:
+        self._name, self._rules, self._position = tally.name, tally.rules, position
+        self._numeric = tally.is_numeric()
+        classes = tally.classes()
         self.labels = list(classes.values())
         self.outputs = len(classes) if outputs is None else outputs
         self._numbers = {key: number for number, key in enumerate(classes)}
 
-    def values(self, rows: list[Row]) -> np.ndarray:
+    def values(self, rows: list[TableRow]) -> np.ndarray:
         """A row without a usable target is replaced by one that says why."""
         values = np.zeros(len(rows))
         known: dict[str, int] = {}
@@ -126,63 +126,66 @@ class Classes:
             if row.problem:
                 continue
             if (text := row.cells[self._position]) not in known:
-                key = self._words.key(text)
-                if self._numeric and not self._words.is_measured(text):
-                    rows[index] = without_target(row, self._name, text)._replace(hint="")
+                key = self._rules.key(text)
+                if self._numeric and not self._rules.is_measured(text):
+                    rows[index] = without_target(row, self._name, text)
                     continue
                 if key not in self._numbers and not self._admit(key, text, row):
                     problem = f"there is no output left for the new class {shown(text)}"
-                    hint = "set a larger stream.max_classes"
+                    hint = "set a larger `max_classes`"
                     rows[index] = row._replace(problem=problem, hint=hint, broken=False)
                     continue
                 known[text] = self._numbers[key]
             values[index] = known[text]
         return values
 
-    def _admit(self, key: str, text: str, row: Row) -> bool:
+    def _admit(self, key: str, text: str, row: TableRow) -> bool:
         if len(self.labels) == self.outputs:
             return False
         log.info("A new class, %s, begins on line %d.", shown(text), row.line)
         self._numbers[key] = len(self.labels)
-        self.labels.append(label(text, self._words))
+        self.labels.append(label(text, self._rules))
         return True
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        return values.astype(np.int64)
 
     def describe(self) -> dict[str, Any]:
         return {"name": self._name, "labels": list(self.labels)}
 
 
 class Quantity:
-    """A number to predict, as a standard score."""
+    """A number to predict."""
 
-    task = "regression"
+    task: Final = "regression"
     labels = None
     outputs = 1
 
-    def __init__(self, name: str, position: int, reader: CellReader, sample: Sequence[Row]) -> None:
-        self._name, self._position, self._reader = name, position, reader
-        cells = [row.cells[position] for row in sample]
-        values, _ = reader.numbers(position, cells)
+    def __init__(self, position: int, parser: CellParser, sample: Sequence[TableRow]) -> None:
+        self._position, self._parser = position, parser
+        ((self._name, _, values, _),) = parser.columns(sample, [position])
         if np.isnan(values).all():
             raise ValueError(
-                f"Regression needs numbers, but the target {shown(name)} has "
-                f"{listed(dict.fromkeys(cells), 3)}."
+                f"Regression needs numbers, but the target {shown(self._name)} has "
+                f"{listed(dict.fromkeys(row.cells[position] for row in sample), 3)}."
             )
-        self._centre, self._scale = centre_and_scale(values[~np.isnan(values)])
+        self._scale = TargetScale.fit(values[~np.isnan(values)])
+        self.encode, self.loss = self._scale.encode, self._scale.loss
 
-    def values(self, rows: list[Row]) -> np.ndarray:
+    def values(self, rows: list[TableRow]) -> np.ndarray:
         """A row without a usable target is replaced by one that says why."""
-        cells = ["0" if row.problem else row.cells[self._position] for row in rows]
-        values, unreadable = self._reader.numbers(self._position, cells)
+        (values,) = self._parser.values(rows, [self._position], hint="")
         for index in np.flatnonzero(np.isnan(values)).tolist():
-            if not rows[index].problem and index not in unreadable:
-                rows[index] = without_target(rows[index], self._name, cells[index])._replace(
-                    hint=""
-                )
-        for index in unreadable:
-            problem = self._reader.complaint(self._position, "number", cells[index])
-            rows[index] = rows[index]._replace(problem=problem)
-        with np.errstate(over="ignore"):
-            return ((values - self._centre) / self._scale).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+            if not (row := rows[index]).problem:
+                rows[index] = without_target(row, self._name, row.cells[self._position])
+        return values
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self._name, "centre": self._centre, "scale": self._scale}
+        return {"name": self._name, **self._scale.describe()}
+
+
+def without_target(row: TableRow, name: str, text: str, hint: str = "") -> TableRow:
+    if not text.strip():
+        return row._replace(problem=f"the target {shown(name)} is empty", broken=False)
+    problem = f"the target {shown(name)} is {shown(text)}, which means missing"
+    return row._replace(problem=problem, hint=hint, broken=False)

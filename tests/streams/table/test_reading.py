@@ -147,12 +147,12 @@ def test_what_is_left_out_or_assumed_is_said_once(read, caplog, form, warning):
     [
         (
             "a,y\n1,Да\n2,Нет\n".encode("cp1251"),
-            r"line 2.*stream\.encoding",
+            r"line 2.*`encoding",
             {"encoding": "cp1251"},
         ),
-        ("a;y\n1,234;p\n5,678;q\n", r"line \d: '.,...'.*stream\.decimal", {"decimal": "comma"}),
-        ("a\ty\n1.000\tp\n7\tq\n", r"line 2: '1.000'.*stream\.decimal", {"decimal": "comma"}),
-        ("a,y\n01/02/2024,p\n03/04/2024,q\n", r"stream\.day_first", {"day_first": True}),
+        ("a;y\n1,234;p\n5,678;q\n", r"line \d: '.,...'.*`decimal", {"decimal": "comma"}),
+        ("a\ty\n1.000\tp\n7\tq\n", r"line 2: '1.000'.*`decimal", {"decimal": "comma"}),
+        ("a,y\n01/02/2024,p\n03/04/2024,q\n", r"`day_first", {"day_first": True}),
     ],
 )
 def test_an_ambiguous_file_names_the_setting_that_reads_it(read, content, message, settings):
@@ -169,7 +169,7 @@ def test_an_ambiguous_file_names_the_setting_that_reads_it(read, content, messag
         ("drink\ntea\ncoffee\n", "only the column 'drink'"),
         ("a,drink,drink\n1,x,y\n", "two columns 'drink'"),
         ("a,drinks\n1,x\n", "no column 'drink'. Did you mean 'drinks'"),
-        ("1.5,2,x\n2.5,3,y\n", r"stream\.header=0"),
+        ("1.5,2,x\n2.5,3,y\n", r"`header=0"),
         ("a,drink\n1,tea\n2,tea\n", "only the value 'tea'"),
         ("a,drink\n1,\n2,\n", "no row that is whole and has a value for 'drink'"),
         (as_zip({"[Content_Types].xml": "", "xl/workbook.xml": ""}), "Save the sheet as CSV"),

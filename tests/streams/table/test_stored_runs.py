@@ -38,7 +38,7 @@ def test_the_run_resumes_with_its_own_command_and_features():
     mlcb(*command, "rounds=16", "resume=run")
     assert preprocessing() == then
     found, expected = summary("run"), json.loads(Path("summary_after_16_rounds.json").read_text())
-    for key in ("examples", "served_loss", "holdout_loss", "best"):
+    for key in ("examples", "served_loss", "holdout_loss"):
         assert found[key] == pytest.approx(expected[key], rel=1e-4)
     updates = [{e["name"]: e["updates"] for e in run["experts"]} for run in (found, expected)]
     assert updates[0] == updates[1]

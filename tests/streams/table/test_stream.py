@@ -193,7 +193,7 @@ def test_a_model_that_memorises_does_not_win(write):
 
 def test_no_second_pass_without_held_out_rows(write, caplog):
     stream = TableStream(write(a=noise(64), y=noise(64, 1)), "y", holdout=0)
-    with pytest.raises(ValueError, match=r"Raise stream\.holdout"):
+    with pytest.raises(ValueError, match=r"Raise `holdout"):
         stream.next_batch(2)
     assert len(batches(stream, None)) == 2
     assert "ends after one pass" in caplog.text
@@ -273,7 +273,7 @@ def test_a_state_that_does_not_fit_is_refused(write):
     [
         ({"task": "ranking"}, "classification or regression"),
         ({"task": "regression"}, "Regression needs numbers"),
-        ({"holdout": 0.9}, r"stream\.holdout must"),
+        ({"holdout": 0.9}, r"`holdout` must"),
         ({"encoding": "klingon"}, "unknown"),
         ({"ignore": ["a"]}, "no column to learn from"),
         ({"ignore": ["b"]}, "no column 'b'"),

@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 
 
-class Spool:
+class RecordFile:
     def __init__(self, width: int) -> None:
         self._width, self._rows = width, 0
         # Read, not mapped: the pages of a mapped file count as the process's memory.

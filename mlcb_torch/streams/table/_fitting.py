@@ -1,0 +1,69 @@
+"""Choosing each column's encoding from its values in the warm-up."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlcb_torch.streams.table._cells import ParsedColumn
+from mlcb_torch.streams.table._features import Encoding, Features, OneHot, Scaled
+
+MAX_INPUTS = 32_768
+_MOST_CATEGORIES = 256
+_FEW_VALUES = 20
+_DAY = 86_400.0
+
+
+def fit_features(columns: Sequence[ParsedColumn]) -> Features:
+    features = Features([_encoding(column) for column in columns])
+    if features.width > MAX_INPUTS:
+        raise ValueError(
+            f"The columns make {features.width:,} inputs; the limit is {MAX_INPUTS:,}. Leave some "
+            "out with `ignore`."
+        )
+    return features
+
+
+def _encoding(column: ParsedColumn) -> Encoding:
+    name, kind, values, unreadable = column
+    if kind == "category":
+        return _one_hot(name, Counter(values))
+    present = values[~np.isnan(values)]
+    has_gaps = len(present) + len(unreadable) < len(values)
+    periods = _periods(present) if kind == "date" else ()
+    return Scaled(name, kind, *centre_and_scale(_fenced(present)), has_gaps, periods)
+
+
+def _fenced(values: np.ndarray) -> np.ndarray:
+    """Pulls in what is far from the middle 80%, lest codes like 999999 flatten the rest."""
+    if len(values) < _FEW_VALUES:
+        return values
+    low, high = map(float, np.quantile(values, [0.1, 0.9], method="nearest"))
+    return values.clip(low - 5 * (high - low), high + 5 * (high - low)) if low < high else values
+
+
+def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
+    """The mean and standard deviation, once the outer 1% at each end are pulled in."""
+    if not len(values):
+        return 0.0, 1.0
+    size = float(np.abs(values).max()) or 1.0  # Squares of huge values would overflow.
+    ordered = np.sort(values) / size
+    outer = max(len(values) // 100, int(len(values) >= _FEW_VALUES))
+    for kept in (ordered.clip(ordered[outer], ordered[-1 - outer]), ordered):
+        if kept[0] < kept[-1]:
+            magnitude = float(np.abs(kept).max())
+            unit = kept / magnitude
+            return float(unit.mean()) * magnitude * size, float(unit.std()) * magnitude * size
+    return float(values[0]), size
+
+
+def _periods(seconds: np.ndarray) -> tuple[float, ...]:
+    year_and_week = (365.2425 * _DAY, 7 * _DAY)
+    return (*year_and_week, _DAY) if (seconds % _DAY).any() else year_and_week
+
+
+def _one_hot(name: str, counts: Counter[str]) -> OneHot:
+    commonest = sorted(counts, key=lambda key: (-counts[key], key))[:_MOST_CATEGORIES]
+    # Values that were seen once tell how many more there are to come.
+    rare = sum(count == 1 for count in counts.values())
+    return OneHot(name, "category", sorted(commonest), min(16 + 2 * rare, _MOST_CATEGORIES))
