@@ -33,6 +33,8 @@ class StreamInfo:
     """The paper's L* under that score, where it is known."""
     expert_optima: Mapping[str, float] = field(default_factory=dict)
     """Each L*_k by expert name, where they are known."""
+    sample: Tensor | None = field(default=None, compare=False, repr=False)
+    """Inputs of some examples that will be trained on, for models that fit an encoding to them."""
 
 
 class Stream(Protocol):
