@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from mlcb_torch import Row
+from mlcb_torch._common.calling import call
 from mlcb_torch._common.tensors import to_device
 from mlcb_torch._common.text import printable
 from mlcb_torch.cli._folder import replacing
-from mlcb_torch.experts._modules import call
 from mlcb_torch.scores import Score
 
 SUMMARY_FORMAT = 1

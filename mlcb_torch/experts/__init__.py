@@ -1,6 +1,6 @@
 """Learners that a selector can train and serve."""
 
-from mlcb_torch.experts._arms import action_loss
+from mlcb_torch._common.actions import action_loss
 from mlcb_torch.experts._bandits import UCB, ThompsonSampling
 from mlcb_torch.experts._convex import BanditGradientDescent
 from mlcb_torch.experts._heavy_tailed import ClippedSGDUCB, RobustUCB, TruncatedLinUCB

@@ -1,32 +1,31 @@
-"""Learners over a finite set of actions, and the score that they are compared by."""
+"""Learners over a finite set of actions."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import ClassVar
+from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from mlcb_torch.experts._vector import RegretBound, VectorExpert, own_slots
+from mlcb_torch._common.actions import own_slots
+from mlcb_torch.experts._vector import RegretBound, VectorExpert
 
 
-def action_loss(outputs: Tensor, y: Tensor) -> Tensor:
-    """The score of a distribution over actions, where `y[i, a]` is action a's loss in row i."""
-    if outputs.ndim != 2 or outputs.shape != y.shape:
-        raise ValueError(
-            f"Targets of shape {tuple(y.shape)} do not fit outputs of shape "
-            f"{tuple(outputs.shape)}. Give one loss per row and action."
-        )
-    # Rounding can carry a mixture just past its largest loss, and so past 1.
-    return torch.minimum((outputs * y).sum(dim=1), y.amax(dim=1))
+@dataclass
+class _Arms:
+    arm: int
+    """The one that is pulled next."""
+    pulls: np.ndarray
+
+
+@dataclass
+class Losses:
+    totals: np.ndarray
+    """Summed for each action."""
 
 
 class ArmExpert(VectorExpert):
     """Pulls one of its actions per update, as a one-hot vector, and sees that loss alone."""
-
-    _saved: ClassVar[tuple[str, ...]] = ("_arm", "_pulls")
 
     def __init__(
         self,
@@ -36,26 +35,25 @@ class ArmExpert(VectorExpert):
         seed: int = 0,
     ) -> None:
         super().__init__(outputs, own_slots("actions", actions, outputs), regret_bound, seed)
-        self._advice[self._slots] = 1 / self._size
-        self._arm = 0
-        self._pulls = np.zeros(self._size)
+        self._plays.advice[self._slots] = 1 / self._size
+        self._arms = self._saved(_Arms(0, np.zeros(self._size)))
 
     @abstractmethod
     def _pick(self) -> int: ...
 
     @abstractmethod
     def _observe(self, arm: int, loss: float) -> None:
-        """`_pulls` counts this pull already."""
+        """`_arms.pulls` counts this pull already."""
 
     def _choose(self) -> np.ndarray:
-        self._arm = int(self._pick())
+        self._arms.arm = int(self._pick())
         one_hot = np.zeros(self._size)
-        one_hot[self._arm] = 1
+        one_hot[self._arms.arm] = 1
         return one_hot
 
     def _learn(self, loss: float) -> None:
-        self._pulls[self._arm] += 1
-        self._observe(self._arm, loss)
+        self._arms.pulls[self._arms.arm] += 1
+        self._observe(self._arms.arm, loss)
 
 
 def confidence_level(updates: int) -> float:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from mlcb_torch._common.checks import number
-from mlcb_torch.experts._arms import ArmExpert, confidence_level, warm_up
+from mlcb_torch.experts._arms import ArmExpert, Losses, confidence_level, warm_up
 from mlcb_torch.experts._vector import RegretBound
 
 
@@ -23,8 +24,6 @@ class UCB(ArmExpert):
         regret_bound: Replaces U(n, δ).
     """
 
-    _saved = (*ArmExpert._saved, "_totals")
-
     def __init__(
         self,
         outputs: int,
@@ -35,22 +34,29 @@ class UCB(ArmExpert):
     ) -> None:
         super().__init__(outputs, actions, regret_bound)
         self._scale = number("scale", scale)
-        self._totals = np.zeros(self._size)
+        self._losses = self._saved(Losses(np.zeros(self._size)))
         self._prepare()
 
     def _pick(self) -> int:
         if self._updates < self._size:
             return self._updates
         width = self._scale * math.sqrt(confidence_level(self._updates + 1) / 2)
-        return int(((self._totals - width * np.sqrt(self._pulls)) / self._pulls).argmin())
+        pulls = self._arms.pulls
+        return int(((self._losses.totals - width * np.sqrt(pulls)) / pulls).argmin())
 
     def _observe(self, arm: int, loss: float) -> None:
-        self._totals[arm] += loss
+        self._losses.totals[arm] += loss
 
     def _own_bound(self, updates: int, delta: float) -> float:
         # Once the radii hold, a pull costs at most twice its radius.
         radii = self._scale * math.sqrt(8 * self._size * updates * confidence_level(updates))
         return min(updates, self._size + warm_up(2 * self._size, delta) + radii)
+
+
+@dataclass
+class _Draws:
+    failures: np.ndarray
+    """For each action, how many losses were rounded, at random, to 1."""
 
 
 class ThompsonSampling(ArmExpert):
@@ -66,8 +72,6 @@ class ThompsonSampling(ArmExpert):
         seed: For its draws.
     """
 
-    _saved = (*ArmExpert._saved, "_failures")
-
     def __init__(
         self,
         outputs: int,
@@ -77,14 +81,15 @@ class ThompsonSampling(ArmExpert):
         seed: int = 0,
     ) -> None:
         super().__init__(outputs, actions, regret_bound, seed)
-        self._failures = np.zeros(self._size)
+        self._draws = self._saved(_Draws(np.zeros(self._size)))
         self._prepare()
 
     def _pick(self) -> int:
-        return int(self._rng.beta(self._failures + 1, self._pulls - self._failures + 1).argmin())
+        pulls, failures = self._arms.pulls, self._draws.failures
+        return int(self._rng.beta(failures + 1, pulls - failures + 1).argmin())
 
     def _observe(self, arm: int, loss: float) -> None:
-        self._failures[arm] += self._rng.random() < loss
+        self._draws.failures[arm] += self._rng.random() < loss
 
     def _own_bound(self, updates: int, delta: float) -> float:
         rate = math.sqrt(self._size * updates * math.log(updates / delta) / 2)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from mlcb_torch._common.actions import own_slots
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch.experts._vector import RegretBound, VectorExpert, own_slots
+from mlcb_torch.experts._vector import RegretBound, VectorExpert
 
 
 class _Tuning(NamedTuple):
@@ -16,6 +18,14 @@ class _Tuning(NamedTuple):
     margin: float
     """a: the share of the radius that the centre keeps clear of."""
     expected_regret: float
+
+
+@dataclass
+class _Descent:
+    centre: np.ndarray
+    direction: np.ndarray
+    epoch_length: int
+    epoch_end: int
 
 
 class BanditGradientDescent(VectorExpert):
@@ -36,8 +46,6 @@ class BanditGradientDescent(VectorExpert):
         regret_bound: Replaces U(n, δ).
         seed: For its directions.
     """
-
-    _saved = ("_centre", "_direction", "_epoch_length", "_epoch_end")
 
     def __init__(
         self,
@@ -62,8 +70,8 @@ class BanditGradientDescent(VectorExpert):
             raise ValueError(
                 f"horizon must be at least {least} in {self._size} dimensions, got {horizon}."
             )
-        self._centre, self._direction = np.zeros(self._size), np.zeros(self._size)
-        self._epoch_length = self._epoch_end = self._horizon
+        centre, direction = np.zeros(self._size), np.zeros(self._size)
+        self._descent = self._saved(_Descent(centre, direction, self._horizon, self._horizon))
         self._prepare()
 
     def _tuning(self, length: int) -> _Tuning:
@@ -79,20 +87,22 @@ class BanditGradientDescent(VectorExpert):
         return _Tuning(radius * margin, margin, 2 * length**0.75 * math.sqrt(d * slope))
 
     def _choose(self) -> np.ndarray:
+        now = self._descent
         direction = self._rng.standard_normal(self._size)
-        self._direction = direction / math.sqrt(direction @ direction)
-        return self._centre + self._tuning(self._epoch_length).probe * self._direction
+        now.direction = direction / math.sqrt(direction @ direction)
+        return now.centre + self._tuning(now.epoch_length).probe * now.direction
 
     def _learn(self, loss: float) -> None:
-        if self._updates == self._epoch_end:
-            self._centre = np.zeros(self._size)
-            self._epoch_length *= 2
-            self._epoch_end += self._epoch_length
+        now = self._descent
+        if self._updates == now.epoch_end:
+            now.centre = np.zeros(self._size)
+            now.epoch_length *= 2
+            now.epoch_end += now.epoch_length
             return
-        self._centre -= self._radius / math.sqrt(self._epoch_length) * loss * self._direction
-        room = (1 - self._tuning(self._epoch_length).margin) * self._radius
-        if (length := math.sqrt(self._centre @ self._centre)) > room:
-            self._centre *= room / length
+        now.centre -= self._radius / math.sqrt(now.epoch_length) * loss * now.direction
+        room = (1 - self._tuning(now.epoch_length).margin) * self._radius
+        if (length := math.sqrt(now.centre @ now.centre)) > room:
+            now.centre *= room / length
 
     def _own_bound(self, updates: int, delta: float) -> float:
         total, left, epoch = 0.0, updates, 0

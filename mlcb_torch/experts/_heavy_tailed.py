@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.bounds.unbounded import tail_exponent
-from mlcb_torch.experts._arms import ArmExpert, confidence_level, warm_up
+from mlcb_torch.experts._arms import ArmExpert, Losses, confidence_level, warm_up
 from mlcb_torch.experts._vector import RegretBound
 
 # The published thresholds follow the confidence level, which means keeping every sample. These are
@@ -39,8 +40,6 @@ class RobustUCB(_UnboundedArmExpert):
         regret_bound: Replaces U(n, δ).
     """
 
-    _saved = (*ArmExpert._saved, "_totals")
-
     def __init__(
         self,
         outputs: int,
@@ -56,7 +55,7 @@ class RobustUCB(_UnboundedArmExpert):
         self._unit = number("moment", moment) ** self._alpha
         """No action's mean loss is further from 0."""
         self._scale = number("scale", scale)
-        self._totals = np.zeros(self._size)
+        self._losses = self._saved(Losses(np.zeros(self._size)))
         self._prepare()
 
     def _width(self, updates: int) -> float:
@@ -68,19 +67,27 @@ class RobustUCB(_UnboundedArmExpert):
     def _pick(self) -> int:
         if self._updates < self._size:
             return self._updates
-        bonus = self._width(self._updates + 1) * self._pulls**self._alpha
-        return int(((self._totals - bonus) / self._pulls).argmin())
+        bonus = self._width(self._updates + 1) * self._arms.pulls**self._alpha
+        return int(((self._losses.totals - bonus) / self._arms.pulls).argmin())
 
     def _observe(self, arm: int, loss: float) -> None:
         # Clipping has the bounds of the published zeroing, and a huge loss never counts as none.
-        limit = self._unit * (self._pulls[arm] / _TRUNCATION_LEVEL) ** self._alpha
-        self._totals[arm] += min(max(loss, -limit), limit)
+        limit = self._unit * (self._arms.pulls[arm] / _TRUNCATION_LEVEL) ** self._alpha
+        self._losses.totals[arm] += min(max(loss, -limit), limit)
 
     def _own_bound(self, updates: int, delta: float) -> float:
         alpha, largest_gap = self._alpha, 2 * self._unit
         radii = 2 * self._width(updates) * self._size ** (1 - alpha) * updates**alpha / alpha
         start = self._size + warm_up(2 * self._size, delta)
         return min(largest_gap * updates, largest_gap * start + radii)
+
+
+@dataclass
+class _Medians:
+    centres: np.ndarray
+    recent: np.ndarray
+    waiting: int
+    """How many of `recent` await their median."""
 
 
 class ClippedSGDUCB(_UnboundedArmExpert):
@@ -101,8 +108,6 @@ class ClippedSGDUCB(_UnboundedArmExpert):
         seed: For the noise that smooths the median.
     """
 
-    _saved = (*ArmExpert._saved, "_centres", "_recent", "_waiting")
-
     def __init__(
         self,
         outputs: int,
@@ -122,38 +127,44 @@ class ClippedSGDUCB(_UnboundedArmExpert):
         if median_of % 2 == 0:
             raise ValueError(f"median_of must be odd, got {median_of}.")
         self._step = 1 / math.log(4 * (self._horizon + 1) * self._horizon**2)
-        self._centres = np.zeros(self._size)
-        self._recent = np.zeros(max(_FIRST_PULLS, median_of))
-        self._waiting = 0
-        """How many of `_recent` await their median."""
+        recent = np.zeros(max(_FIRST_PULLS, median_of))
+        self._medians = self._saved(_Medians(np.zeros(self._size), recent, 0))
         self._prepare()
 
     def _pick(self) -> int:
-        if self._waiting:
-            return self._arm
+        if self._medians.waiting:
+            return self._arms.arm
         if self._updates < _FIRST_PULLS * self._size:
             return self._updates // _FIRST_PULLS
-        radii = self._exploration * np.sqrt(math.log(self._updates + 1) / self._pulls)
-        return int((self._centres - radii).argmin())
+        radii = self._exploration * np.sqrt(math.log(self._updates + 1) / self._arms.pulls)
+        return int((self._medians.centres - radii).argmin())
 
     def _observe(self, arm: int, loss: float) -> None:
-        self._recent[self._waiting] = loss
-        self._waiting += 1
-        first = self._pulls[arm] <= _FIRST_PULLS
-        if self._waiting < (_FIRST_PULLS if first else self._median_of):
+        self._medians.recent[self._medians.waiting] = loss
+        self._medians.waiting += 1
+        first = self._arms.pulls[arm] <= _FIRST_PULLS
+        if self._medians.waiting < (_FIRST_PULLS if first else self._median_of):
             return
-        losses, self._waiting = self._recent[: self._waiting], 0
+        losses, self._medians.waiting = self._medians.recent[: self._medians.waiting], 0
         if first:
-            self._centres[arm] = np.median(losses)
+            self._medians.centres[arm] = np.median(losses)
             return
-        slopes = self._centres[arm] - losses + self._rng.normal(0, _SMOOTHING, len(losses))
+        slopes = self._medians.centres[arm] - losses + self._rng.normal(0, _SMOOTHING, len(losses))
         slope = np.sort(slopes)[len(slopes) // 2]
-        self._centres[arm] -= self._step * min(max(slope, -self._clip), self._clip)
+        self._medians.centres[arm] -= self._step * min(max(slope, -self._clip), self._clip)
 
     def _own_bound(self, updates: int, delta: float) -> float:
         logs = math.log(max(self._horizon, updates)) ** 1.5
         rate = self._exploration * logs * math.sqrt(self._size * updates)
         return _FIRST_PULLS * self._size + rate
+
+
+@dataclass
+class _Regression:
+    inverse: np.ndarray
+    """Of the regularised Gram matrix."""
+    response: np.ndarray
+    log_determinant: float
 
 
 class TruncatedLinUCB(_UnboundedArmExpert):
@@ -172,8 +183,6 @@ class TruncatedLinUCB(_UnboundedArmExpert):
         regret_bound: Replaces U(n, δ).
     """
 
-    _saved = (*ArmExpert._saved, "_inverse", "_response", "_log_determinant")
-
     def __init__(
         self,
         features: Any,
@@ -190,9 +199,7 @@ class TruncatedLinUCB(_UnboundedArmExpert):
         self._features = table[self._slots]
         self._norm, self._moment = number("norm", norm), number("moment", moment)
         self._alpha, self._scale = tail_exponent(order), number("scale", scale)
-        self._inverse = np.eye(table.shape[1])
-        self._response = np.zeros(table.shape[1])
-        self._log_determinant = 0.0
+        self._fit = self._saved(_Regression(np.eye(table.shape[1]), np.zeros(table.shape[1]), 0.0))
         self._prepare()
 
     def _width(self, updates: int, log_determinant: float) -> float:
@@ -202,21 +209,21 @@ class TruncatedLinUCB(_UnboundedArmExpert):
         return self._scale * (updates ** (self._alpha / 2) * (noise + bias) + self._norm)
 
     def _pick(self) -> int:
-        whitened = self._features @ self._inverse
+        whitened = self._features @ self._fit.inverse
         spread = np.sqrt(np.maximum((whitened * self._features).sum(axis=1), 0))
-        width = self._width(self._updates + 1, self._log_determinant)
-        return int((whitened @ self._response - width * spread).argmin())
+        width = self._width(self._updates + 1, self._fit.log_determinant)
+        return int((whitened @ self._fit.response - width * spread).argmin())
 
     def _observe(self, arm: int, loss: float) -> None:
         feature, limit = self._features[arm], self._updates ** (self._alpha / 2)
-        whitened = self._inverse @ feature
+        whitened = self._fit.inverse @ feature
         growth = 1 + float(feature @ whitened)
-        self._inverse -= np.outer(whitened, whitened) / growth
-        self._log_determinant += math.log(growth)
-        self._response += min(max(loss, -limit), limit) * feature
+        self._fit.inverse -= np.outer(whitened, whitened) / growth
+        self._fit.log_determinant += math.log(growth)
+        self._fit.response += min(max(loss, -limit), limit) * feature
 
     def _own_bound(self, updates: int, delta: float) -> float:
-        dimension, largest_gap = len(self._response), 2 * self._norm
+        dimension, largest_gap = len(self._fit.response), 2 * self._norm
         log_determinant = dimension * math.log1p(updates / dimension)
         radii = 2 * self._width(updates, log_determinant) * math.sqrt(2 * updates * log_determinant)
         return min(largest_gap * updates, largest_gap * warm_up(1, delta) + radii)

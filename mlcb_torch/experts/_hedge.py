@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mlcb_torch.experts._vector import RegretBound, VectorExpert, own_slots
+from mlcb_torch._common.actions import own_slots
+from mlcb_torch.experts._arms import Losses
+from mlcb_torch.experts._vector import RegretBound, VectorExpert
 
 
 class Hedge(VectorExpert):
@@ -22,8 +24,6 @@ class Hedge(VectorExpert):
         regret_bound: Replaces U(n, δ).
     """
 
-    _saved = ("_totals",)
-
     def __init__(
         self,
         outputs: int,
@@ -32,14 +32,14 @@ class Hedge(VectorExpert):
         regret_bound: RegretBound | None = None,
     ) -> None:
         super().__init__(outputs, own_slots("actions", actions, outputs), regret_bound)
-        self._advice[self._slots] = 1 / self._size
-        self._totals = np.zeros(self._size)
+        self._plays.advice[self._slots] = 1 / self._size
+        self._losses = self._saved(Losses(np.zeros(self._size)))
         self._batch_losses = np.zeros(self._size)
         self._prepare()
 
     def play(self, x: Any, y: Any) -> Tensor:
-        if not isinstance(y, Tensor) or y.shape[1:] != self._next.shape:
-            raise ValueError(f"y must be a tensor with {len(self._next)} losses in each row.")
+        if not isinstance(y, Tensor) or y.shape[1:] != self._plays.next.shape:
+            raise ValueError(f"y must be a tensor with {len(self._plays.next)} losses in each row.")
         losses = y.cpu().double().numpy(force=True)[:, self._slots]
         if not 0 <= losses.min() <= losses.max() <= 1:
             raise ValueError("Hedge needs losses in [0, 1]. Rescale y.")
@@ -51,11 +51,11 @@ class Hedge(VectorExpert):
 
     def _choose(self) -> np.ndarray:
         rate = 2 * math.sqrt(math.log(self._size) / (self._updates + 1))
-        weights = np.exp(rate * (self._totals.min() - self._totals))
+        weights = np.exp(rate * (self._losses.totals.min() - self._losses.totals))
         return weights / weights.sum()
 
     def _learn(self, loss: float) -> None:
-        self._totals += self._batch_losses
+        self._losses.totals += self._batch_losses
 
     def _own_bound(self, updates: int, delta: float) -> float:
         return math.sqrt(updates * math.log(self._size))

@@ -2,8 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from mlcb_torch._common.checks import whole_number
 from mlcb_torch._common.tensors import leaves
 
 RegretBound = Callable[[int, float], float]
+_Record = TypeVar("_Record")
 
 
 class ConstantAdvice(nn.Module):
@@ -28,15 +30,20 @@ class ConstantAdvice(nn.Module):
         return self.advice.repeat(leaves((inputs, named))[0].shape[0], 1)
 
 
+@dataclass
+class _Plays:
+    updates: int
+    next: np.ndarray
+    advice: np.ndarray
+    """Replaced, never written into, so that other threads can read it without a lock."""
+
+
 class VectorExpert(ABC):
     """Fills its own `slots` of a vector of `outputs` numbers; advises the mean of its past plays.
 
     The next play is drawn at the end of `learn`, so `play` uses no random numbers and there is
     next to nothing for `rewind` to undo. One update is one observation: the batch's mean score.
     """
-
-    _saved: ClassVar[tuple[str, ...]] = ()
-    """The learner's own attributes that belong in a checkpoint: arrays or plain numbers."""
 
     def __init__(
         self, outputs: int, slots: np.ndarray, regret_bound: RegretBound | None, seed: int = 0
@@ -46,11 +53,13 @@ class VectorExpert(ABC):
         self._slots, self._size = slots, len(slots)
         self._stated_bound = regret_bound
         self._rng = np.random.default_rng(whole_number("seed", seed, 0))
-        self._updates = 0
         self._played = False
-        self._next = np.zeros(outputs)
-        self._advice = np.zeros(outputs)
-        """Replaced, never written into, so that other threads can read it without a lock."""
+        self._records: list[Any] = []
+        self._plays = self._saved(_Plays(0, np.zeros(outputs), np.zeros(outputs)))
+
+    @property
+    def _updates(self) -> int:
+        return self._plays.updates
 
     @abstractmethod
     def _choose(self) -> np.ndarray:
@@ -64,11 +73,11 @@ class VectorExpert(ABC):
     def _own_bound(self, updates: int, delta: float) -> float: ...
 
     def advise(self, x: Any) -> Tensor:
-        return _for_each_row(self._advice, x)
+        return _for_each_row(self._plays.advice, x)
 
     def play(self, x: Any, y: Any) -> Tensor:
         self._played = True
-        return _for_each_row(self._next, x)
+        return _for_each_row(self._plays.next, x)
 
     def learn(self, scores: Tensor) -> None:
         if not self._played:
@@ -76,9 +85,10 @@ class VectorExpert(ABC):
         loss = scores.item() if scores.numel() == 1 else scores.double().mean().item()
         self._check_loss(loss)
         self._played = False
-        self._updates += 1
+        self._plays.updates += 1
         self._learn(loss)
-        self._advice = self._advice + (self._next - self._advice) / self._updates
+        plays = self._plays
+        plays.advice = plays.advice + (plays.next - plays.advice) / plays.updates
         self._prepare()
 
     def rewind(self) -> None:
@@ -88,10 +98,10 @@ class VectorExpert(ABC):
         return (self._stated_bound or self._own_bound)(updates, delta)
 
     def export(self) -> nn.Module:
-        return ConstantAdvice(torch.tensor(self._advice)).eval()
+        return ConstantAdvice(torch.tensor(self._plays.advice)).eval()
 
     def state_dict(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in self._state_names()}
+        values = {key: getattr(*place) for key, place in self._places().items()}
         return {
             "kind": type(self).__name__,
             "slots": self._slots.tolist(),
@@ -109,11 +119,11 @@ class VectorExpert(ABC):
             name: value.numpy(force=True).copy() if isinstance(value, Tensor) else value
             for name, value in state["values"].items()
         }
-        for name in self._state_names():
-            if np.shape(values[name]) != np.shape(getattr(self, name)):
-                raise ValueError(f"its {name.strip('_')} had the shape {np.shape(values[name])}")
-        for name in self._state_names():
-            setattr(self, name, values[name])
+        for key, (record, name) in self._places().items():
+            if np.shape(values[key]) != np.shape(getattr(record, name)):
+                raise ValueError(f"its {name} had the shape {np.shape(values[key])}")
+        for key, (record, name) in self._places().items():
+            setattr(record, name, values[key])
         self._rng.bit_generator.state = copy.deepcopy(state["rng"])
         self._played = False
 
@@ -126,24 +136,16 @@ class VectorExpert(ABC):
 
     def _prepare(self) -> None:
         """Draw the coming play. A subclass calls this once its own state is set up."""
-        self._next[self._slots] = self._choose()
+        self._plays.next[self._slots] = self._choose()
 
-    def _state_names(self) -> tuple[str, ...]:
-        return ("_updates", "_next", "_advice", *self._saved)
+    def _saved(self, record: _Record) -> _Record:
+        """Make a dataclass of arrays and numbers part of the state. Its fields are a format."""
+        self._records.append(record)
+        return record
 
-
-def own_slots(name: str, chosen: Iterable[int] | None, outputs: int) -> np.ndarray:
-    """`chosen` as distinct indices below `outputs`; all of them if it is None."""
-    outputs = whole_number("outputs", outputs)
-    if chosen is None:
-        return np.arange(outputs)
-    slots = np.array(list(chosen) if isinstance(chosen, Iterable) else [])
-    whole = slots.ndim == 1 and slots.dtype.kind in "iu"
-    if not whole or len(set(slots)) < len(slots) or slots.min() < 0 or slots.max() >= outputs:
-        raise ValueError(
-            f"{name} must list distinct whole numbers from 0 to {outputs - 1}, got {chosen!r}."
-        )
-    return slots
+    def _places(self) -> dict[str, tuple[Any, str]]:
+        """Each stored key's record and field."""
+        return {f"_{f.name}": (record, f.name) for record in self._records for f in fields(record)}
 
 
 def _for_each_row(vector: np.ndarray, x: Any) -> Tensor:

@@ -2,15 +2,17 @@
 
 import copy
 import io
+import math
 from abc import ABC, abstractmethod
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mlcb_torch import Expert, Selector
+from mlcb_torch._common.calling import call
 from mlcb_torch._common.tensors import leaves, map_leaves, same
-from mlcb_torch.experts._modules import call
 from mlcb_torch.scores import zero_one
 
 
@@ -121,12 +123,21 @@ class ExpertSuite(ABC):
             torch.testing.assert_close(call(model, x), advice)
 
     def test_regret_bound_is_not_negative_and_never_falls(self) -> None:
-        expert, last = self.make_expert(), 0.0
-        for index in range(20):
-            self._train(expert, range(index, index + 1))
-            if (bound := expert.regret_bound(index + 1, 0.05)) is not None:
-                assert bound >= last
-                last = bound
+        bounds = self._bounds(self.make_expert())[1]
+        if any(bound is not None for bound in bounds):
+            assert None not in bounds, "it states a bound after some updates and none after others"
+            assert all(a <= b for a, b in pairwise([0.0, *bounds])), f"the bounds are {bounds}"
+
+    def test_regret_keeps_to_its_bound(self) -> None:
+        """Its last advice is one fixed choice in hindsight, so U must cover the gap to that."""
+        expert = self.make_expert()
+        played, bounds = self._bounds(expert)
+        regret = 0.0
+        for index, outputs in enumerate(played):
+            x, y = self.make_batch(index)
+            regret += (self.score(outputs, y) - self.score(expert.advise(x), y)).mean().item()
+        bound = math.inf if bounds[-1] is None else bounds[-1]
+        assert regret <= bound, f"its regret is at least {regret:g}, above its bound of {bound:g}"
 
     def test_runs_in_a_selector(self) -> None:
         def bounded(outputs: Any, y: Any) -> Tensor:
@@ -137,6 +148,14 @@ class ExpertSuite(ABC):
             selector.update(*self.make_batch(index))
         assert [row.status for row in selector.leaderboard()] == ["active", "active"]
         assert sum(row.updates for row in selector.leaderboard()) == 6
+
+    def _bounds(self, expert: Expert) -> tuple[list[Any], list[Any]]:
+        """Its outputs in 20 updates, and the bound that it states after each."""
+        played, bounds = [], []
+        for index in range(20):
+            played += self._train(expert, range(index, index + 1))
+            bounds.append(expert.regret_bound(index + 1, 0.05))
+        return played, bounds
 
     def _trained(self) -> Expert:
         expert = self.make_expert()

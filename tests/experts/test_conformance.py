@@ -74,7 +74,8 @@ class TestTorchExpert(ExpertSuite):
         model = self.case.get("model", layers)()
         optimizer = self.case.get("optimizer", torch.optim.Adam)(model.parameters())
         schedule = self.case.get("schedule", lambda _: None)(optimizer)
-        return TorchExpert(model, optimizer, lr_scheduler=schedule, **self.case.get("options", {}))
+        options = {"regret_bound": lambda n, delta: 2 * n**0.5} | self.case.get("options", {})
+        return TorchExpert(model, optimizer, lr_scheduler=schedule, **options)
 
     def make_batch(self, index):
         x = torch.randn(8, 4, generator=torch.Generator().manual_seed(index))
@@ -117,4 +118,21 @@ def test_the_suite_catches_a_broken_expert(kind, check):
     suite = TestTorchExpert()
     suite.case, suite.make_expert = {}, make_expert
     with pytest.raises(AssertionError):
+        getattr(suite, check)()
+
+
+@pytest.mark.parametrize(
+    ("bound", "check"),
+    [
+        (lambda n, delta: 1 / n, "test_regret_bound_is_not_negative_and_never_falls"),
+        (lambda n, delta: n % 2 or None, "test_regret_bound_is_not_negative_and_never_falls"),
+        (lambda n, delta: 0.1 * n**0.5, "test_regret_keeps_to_its_bound"),
+    ],
+)
+def test_the_suite_catches_a_false_regret_bound(bound, check):
+    suite = TestTorchExpert()
+    suite.case = {"optimizer": lambda weights: torch.optim.Adam(weights, 0.1)}
+    getattr(suite, check)()
+    suite.case["options"] = {"regret_bound": bound}
+    with pytest.raises(AssertionError, match="bound"):
         getattr(suite, check)()

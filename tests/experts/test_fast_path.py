@@ -10,8 +10,8 @@ import torch
 from torch import nn, optim
 
 from mlcb_torch import Selector, TorchExpert, scores
-from mlcb_torch.experts import _stepper
-from mlcb_torch.experts._dense import DensePass
+from mlcb_torch.experts._torch import stepper
+from mlcb_torch.experts._torch.dense import DensePass
 from mlcb_torch.testing.experts import same
 
 from toys import batch, expert, network, pool, run
@@ -32,8 +32,8 @@ ORDINARY = [
 
 @pytest.mark.parametrize("rows", [1, 7, 32])
 def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
-    lean, real = set(), _stepper.try_lean_step
-    monkeypatch.setattr(_stepper, "try_lean_step", lambda o: real(o) and not lean.add(o))
+    lean, real = set(), stepper.try_lean_step
+    monkeypatch.setattr(stepper, "try_lean_step", lambda o: real(o) and not lean.add(o))
     makers = LEAN + ORDINARY
     models = [network(seed=seed) for seed in range(len(makers))]
     plain = copy.deepcopy(models)

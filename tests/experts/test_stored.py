@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 import torch
-
 from fixtures.make_experts import GOES_ON_FOR, KINDS, SAVED_AT, build, play
 
 STORED = torch.load(Path(__file__).parents[1] / "fixtures/experts_format_3.pt", weights_only=True)

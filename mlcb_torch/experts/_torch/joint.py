@@ -1,8 +1,7 @@
 """The fast path: several `TorchExpert`s share a loss call, a backward pass and a finiteness check.
 
 Each ends with the very weights that `play` and `learn` would give it alone. Where a shared part
-fails, each repeats that part by itself, so one expert's trouble never reaches another. This is the
-only module that reaches into a `TorchExpert`'s stages.
+fails, each repeats that part by itself, so one expert's trouble never reaches another.
 """
 
 import math
@@ -14,19 +13,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from mlcb_torch._common.tensors import all_finite, detached
+from mlcb_torch.experts._torch.trainer import Trainer
 from mlcb_torch.experts.protocol import Played
-from mlcb_torch.experts.torch_expert import TorchExpert
 
 
-def play_together(experts: Sequence[TorchExpert], x: Any, y: Any) -> dict[TorchExpert, Any]:
+def _play(experts: Sequence[Trainer], x: Any, y: Any) -> dict[Trainer, Any]:
     """Each expert's outputs, or the exception that it raised."""
-    outcomes: dict[TorchExpert, Any] = {}
+    outcomes: dict[Trainer, Any] = {}
     graphs = {}
     with torch.enable_grad():
         for expert in experts:
             try:
-                if expert._can_share_loss:
-                    graphs[expert] = expert._begin(x, y, lean=True)
+                if expert.can_share_loss:
+                    graphs[expert] = expert.begin(x, y, lean=True)
                 else:
                     outcomes[expert] = expert.play(x, y)
             except Exception as error:
@@ -34,33 +33,33 @@ def play_together(experts: Sequence[TorchExpert], x: Any, y: Any) -> dict[TorchE
         shared = _summed_cross_entropy(list(graphs.values()), y)
         for expert, outputs in graphs.items():
             try:
-                expert._set_loss(outputs, shared)
+                expert.set_loss(outputs, shared)
                 outcomes[expert] = detached(outputs)
             except Exception as error:
                 outcomes[expert] = error
     return outcomes
 
 
-def learn_together(experts: Sequence[TorchExpert]) -> dict[TorchExpert, Exception]:
+def _learn(experts: Sequence[Trainer]) -> dict[Trainer, Exception]:
     """Step them all, and return the exceptions of those that raised."""
-    errors: dict[TorchExpert, Exception] = {}
+    errors: dict[Trainer, Exception] = {}
     try:
-        roots = list({id(r): r for e in experts if (r := e._root()) is not None}.values())
+        roots = list({id(r): r for e in experts if (r := e.root()) is not None}.values())
         if roots:
             torch.autograd.backward(roots)
     except Exception:
         # The graphs are spent and the culprit is unknown.
         for expert in experts:
             try:
-                expert._redo_backward()
+                expert.redo_backward()
             except Exception as error:
                 errors[expert] = error
-    moved: dict[TorchExpert, list[Tensor]] = {}
+    moved: dict[Trainer, list[Tensor]] = {}
     with torch.no_grad():
         for expert in experts:
             try:
                 if expert not in errors:
-                    moved[expert] = expert._step(lean=True)
+                    moved[expert] = expert.step(lean=True)
             except Exception as error:
                 errors[expert] = error
         try:
@@ -69,7 +68,7 @@ def learn_together(experts: Sequence[TorchExpert]) -> dict[TorchExpert, Exceptio
             all_are_finite = False
         for expert, weights in moved.items():
             try:
-                expert._finish(all_are_finite or all_finite(weights))
+                expert.finish(all_are_finite or all_finite(weights))
             except Exception as error:
                 errors[expert] = error
     return errors
@@ -94,22 +93,26 @@ def _summed_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
     return loss if math.isfinite(loss.item()) else None
 
 
-class _JointSteps:
-    def advise(self, experts: Sequence[TorchExpert], x: Any) -> list[Any]:
+class Together:
+    """`JointSteps` for experts that have a `trainer`."""
+
+    def advise(self, experts: Sequence[Any], x: Any) -> list[Any]:
         outcomes: list[Any] = []
         for expert in experts:
             try:
-                outcomes.append(expert.advise(x))
+                outcomes.append(expert.trainer.advise(x, lean=True))
             except Exception as error:
                 outcomes.append(error)
         return outcomes
 
-    def play(self, experts: Sequence[TorchExpert], x: Any, y: Any) -> list[Played | Exception]:
-        outcomes = map(play_together(experts, x, y).get, experts)
+    def play(self, experts: Sequence[Any], x: Any, y: Any) -> list[Played | Exception]:
+        trainers = [expert.trainer for expert in experts]
+        outcomes = map(_play(trainers, x, y).get, trainers)
         return [got if isinstance(got, Exception) else Played(got) for got in outcomes]
 
-    def learn(self, experts: Sequence[TorchExpert]) -> list[Exception | None]:
-        return list(map(learn_together(experts).get, experts))
+    def learn(self, experts: Sequence[Any]) -> list[Exception | None]:
+        trainers = [expert.trainer for expert in experts]
+        return list(map(_learn(trainers).get, trainers))
 
 
-JOINT_STEPS = _JointSteps()
+TOGETHER = Together()

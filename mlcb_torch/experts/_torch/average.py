@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mlcb_torch._common.tensors import is_finite
-from mlcb_torch.experts._modules import buffer_slots, copy_module, put_buffer
+from mlcb_torch.experts._torch.modules import buffer_slots, copy_module, put_buffer
 
 _HALF_PRECISION = (torch.bfloat16, torch.float16)
 

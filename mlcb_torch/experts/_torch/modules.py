@@ -1,37 +1,14 @@
 """The awkward parts of handling any `nn.Module`: calling, copying and restoring it."""
 
 import copy
-import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 BufferSlot = tuple[dict[str, Tensor | None], str]
 """Where a buffer lives. A forward pass may put a new tensor there, so the tensor is not cached."""
-
-
-def call(model: nn.Module, x: Any) -> Any:
-    """Spread a tuple or dict over `forward`'s parameters if they fit; otherwise pass it whole."""
-    if isinstance(x, Tensor):
-        return model(x)
-    if isinstance(x, Mapping) and _accepts(model, (), x):
-        return model(**x)
-    if isinstance(x, (tuple, list)) and _accepts(model, x, {}):
-        return model(*x)
-    return model(x)
-
-
-def _accepts(model: nn.Module, args: Any, kwargs: Mapping[str, Any]) -> bool:
-    # torch.compile's wrapper takes anything; the module inside knows better.
-    forward = getattr(model, "_orig_mod", model).forward
-    try:
-        inspect.signature(forward).bind(*args, **kwargs)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def has_lazy_tensors(model: nn.Module) -> bool:

@@ -11,7 +11,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mlcb_torch._common.checks import number
 from mlcb_torch._common.tensors import snapshot
-from mlcb_torch.experts._adam import try_lean_step
+from mlcb_torch.experts._torch.adam import try_lean_step
 
 
 class Stepper:

@@ -1,0 +1,1 @@
+"""The parts of `TorchExpert`: training a network, and serving an average of it."""
