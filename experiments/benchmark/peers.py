@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mlcb_torch.bounds import Bound, Feedback
-from mlcb_torch.schedulers import Plan
-from mlcb_torch.schedulers.base import BaseScheduler
+from mlcb_torch.schedulers import BaseScheduler, Plan
 
 
 class RiverPolicy(BaseScheduler):

@@ -9,7 +9,7 @@ import numpy as np
 from experiments.benchmark.curves import Curves
 from mlcb_torch import Scheduler
 from mlcb_torch.bounds import Feedback
-from mlcb_torch.schedulers.protocol import SizeAware
+from mlcb_torch.schedulers import SizeAware
 
 
 class Outcome(NamedTuple):

@@ -1,6 +1,6 @@
 """Confidence bounds for `MLCB(bound=...)`."""
 
-from mlcb_torch.bounds.base import Bound, Feedback, Interval
+from mlcb_torch.bounds.base import Bound, Feedback, Forecast, Interval
 from mlcb_torch.bounds.bernstein import EmpiricalBernstein
 from mlcb_torch.bounds.learning_curve import LearningCurve
 from mlcb_torch.bounds.paper import Definition1, SelfNormalized, TighterG
@@ -12,6 +12,7 @@ __all__ = [
     "Definition1",
     "EmpiricalBernstein",
     "Feedback",
+    "Forecast",
     "HeavyTailed",
     "Interval",
     "LearningCurve",

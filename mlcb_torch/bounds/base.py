@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple
 
 Record = dict[str, float]
@@ -25,7 +26,16 @@ class Interval(NamedTuple):
     ucb: float
 
 
+class Forecast(NamedTuple):
+    """A median, with a band that should hold the truth four times in five."""
+
+    low: float
+    value: float
+    high: float
+
+
 UNTRIED = Interval(-math.inf, math.nan, math.inf)
+NO_FORECAST = Forecast(math.nan, math.nan, math.nan)
 
 
 class Bound(ABC):
@@ -38,6 +48,8 @@ class Bound(ABC):
 
     bounded: bool = True
     """Whether scores must lie in [0, 1]."""
+    non_negative: bool = False
+    """Whether scores must be at least 0, even if they are not bounded."""
     regret_share: float = 0.5
     """The part of `delta` that is spent on the expert's own bound U."""
 
@@ -52,6 +64,46 @@ class Bound(ABC):
         self, record: Record, updates: int, regret: float | None, delta: float
     ) -> Interval:
         """The interval after `updates` ≥ 1 updates, given the expert's latest U."""
+
+    def forecast(self, record: Record, updates: int) -> Forecast:
+        """The loss of the expert's advice once it has had `updates` in all, if that can be told."""
+        return NO_FORECAST
+
+
+class Race(NamedTuple):
+    """Where a run stands."""
+
+    rounds: int
+    experts: int
+    """How many are active."""
+    slots: int
+    """How many of them train in a round."""
+    advisor: Record
+    advisors_size: int
+    largest_size: int
+
+
+class RaceBound(Bound):
+    """A bound whose intervals also depend on the run's age and on the pool.
+
+    `MLCB` tells it of both, and the bound alone writes the records. A size of 0 is unknown.
+    """
+
+    @property
+    @abstractmethod
+    def heeds_sizes(self) -> bool: ...
+
+    @abstractmethod
+    def leaders(self, slots: int) -> int:
+        """How many of the slots go to the lowest UCBs."""
+
+    @abstractmethod
+    def join(self, record: Record, missed: float) -> None:
+        """Take note of a newcomer. On average, the others have had `missed` updates."""
+
+    @abstractmethod
+    def place(self, experts: Iterable[tuple[Record, int]], race: Race) -> None:
+        """Bring these experts' records, each given with its model's size, up to date."""
 
 
 def regret_or_prior(regret: float | None, updates: int) -> float:

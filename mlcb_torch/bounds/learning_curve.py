@@ -2,10 +2,11 @@
 
 import copy
 import math
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 from mlcb_torch._common.checks import number
-from mlcb_torch.bounds.base import Bound, Feedback, Interval, Record
+from mlcb_torch.bounds.base import Feedback, Interval, Race, RaceBound, Record
 
 # docs/method.md explains these, and docs/benchmark.md says how they were chosen.
 _LATEST_POWER = 8
@@ -47,7 +48,7 @@ _EDITIONS = {
 }
 
 
-class LearningCurve(Bound):
+class LearningCurve(RaceBound):
     """Estimates each expert's U from its own progress. It gives up the guarantee.
 
     The mean lets an expert's clumsy first updates fade, and the UCB is about one standard error
@@ -93,8 +94,8 @@ class LearningCurve(Bound):
                 *("recent", "recent_square", "recent_weight", "recent_noise"),
                 *("latest", "latest_weight", "latest_noise"),
                 *("mean", "error", "progress"),
-                # `MLCB` keeps these: the rounds, and an equal split of all updates so far, of the
-                # spare ones, and of those before this expert joined.
+                # The rounds, and an equal split of all updates so far, of the spare ones, and of
+                # those before this expert joined.
                 *("rounds", "fair", "spare", "missed"),
             ),
             0.0,
@@ -148,9 +149,9 @@ class LearningCurve(Bound):
         if regret is not None:
             return Interval(mean * math.exp(-error - waiting) - regret / updates, mean, ucb)
         terms = _EDITIONS[self.edition]
-        # Size scales only what is hoped for without evidence, so a small model can prove itself.
-        hope = terms.waiting * waiting + self.patience * terms.prior / math.sqrt(updates)
-        doubt = terms.error * error + record.get("promise", 1.0) * hope
+        # Size scales only what is allowed without evidence, so a small model can prove itself.
+        unproven = terms.waiting * waiting + self.patience * terms.prior / math.sqrt(updates)
+        doubt = terms.error * error + record.get("promise", 1.0) * unproven
         # Its progress so far, carried on to the length of the run. The cap ranks all who learn
         # briskly by their means: a slow learner's long descent would otherwise outbid a better one.
         ahead = terms.progress + terms.ahead * math.log(max(record["rounds"] / updates, 1.0))
@@ -159,8 +160,23 @@ class LearningCurve(Bound):
         owed = self.patience * (terms.spare * record["spare"] + _MISSED_SHARE * record["missed"])
         return Interval(mean * math.exp(-doubt) / (1 + (owed / updates) ** 4), mean, ucb)
 
+    def leaders(self, slots: int) -> int:
+        return slots // 2
+
+    def join(self, record: Record, missed: float) -> None:
+        record["missed"] = missed
+
+    def place(self, experts: Iterable[tuple[Record, int]], race: Race) -> None:
+        rounds, slots = float(race.rounds), race.slots
+        turns, spare = rounds / race.experts, self.spare_slots(race.advisor, slots)
+        for record, size in experts:
+            self.note_size(record, size, race.advisors_size, race.largest_size)
+            record["rounds"], record["fair"] = rounds, turns * slots
+            # What a stalled advisor adds is shared equally, so no small model is written off.
+            record["spare"] = turns * (spare + slots // 2 * (record["claim"] - 1))
+
     def note_size(self, record: Record, size: int, advisors_size: int, largest: int) -> None:
-        """Set the factors on its hope, its owed updates and its UCB's radius. 0 is unknown."""
+        """Set the factors on its doubt, its owed updates and its UCB's radius. 0 is unknown."""
         ratio = size / advisors_size if size and advisors_size else 1.0
         promise = record["promise"] = min(max(ratio, _LEAST_PROMISE), _MOST_PROMISE)
         record["claim"] = max(promise, _LEAST_CLAIM)

@@ -1,6 +1,7 @@
 """Notices that a stream of losses has risen."""
 
 import math
+from typing import TypedDict
 
 _SPAN = 100
 """Rounds that the level and the noise are averaged over."""
@@ -11,11 +12,20 @@ _LEAST_NOISE = 0.2
 """As a part of the level. With large batches, a harmless wobble is many standard deviations."""
 
 
-def new_watch() -> dict[str, float]:
+class Watch(TypedDict):
+    rounds: int
+    last: float
+    level: float
+    best: float
+    noise: float
+    excess: float
+
+
+def new_watch() -> Watch:
     return {"rounds": 0, "last": 0.0, "level": 0.0, "best": math.inf, "noise": 0.0, "excess": 0.0}
 
 
-def excess_after(watch: dict[str, float], loss: float) -> float:
+def excess_after(watch: Watch, loss: float) -> float:
     """Page's cumulative sum of the losses' excess over their best level, in standard deviations.
 
     The best level is the reference, not the latest, so that a slow rise adds up too.

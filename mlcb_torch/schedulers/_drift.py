@@ -2,17 +2,36 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.bounds import Bound, Feedback
 from mlcb_torch.bounds.base import Record
-from mlcb_torch.schedulers._alarm import excess_after, new_watch
+from mlcb_torch.schedulers._alarm import Watch, excess_after, new_watch
 from mlcb_torch.schedulers.mlcb import MLCB
 from mlcb_torch.schedulers.protocol import Plan
+from mlcb_torch.schedulers.state import RuleState, no_counts, no_flags, saved_as
 
 _LEAST_ROUNDS, _LEAST_UPDATES = 500, 60
+
+
+@dataclass
+class _Memory(RuleState):
+    young: list[Record] = field(default_factory=list, metadata=saved_as("_young"))
+    """A second record for each expert, begun at the last turnover and used from the next."""
+    young_updates: np.ndarray = field(
+        default_factory=no_counts, metadata=saved_as("_young_updates")
+    )
+    all_updates: np.ndarray = field(default_factory=no_counts, metadata=saved_as("_all_updates"))
+    stale: np.ndarray = field(default_factory=no_flags, metadata=saved_as("_stale"))
+    """Whose record is kept only for show, until its next update."""
+    watch: Watch = field(default_factory=new_watch, metadata=saved_as("_watch"))
+    since: int = field(default=0, metadata=saved_as("_since"))
+    """The round at which the records in use began."""
+    turned: int = field(default=0, metadata=saved_as("_turned"))
+    """The round of the last turnover."""
 
 
 class Drift(MLCB):
@@ -30,7 +49,8 @@ class Drift(MLCB):
         bound: As for `MLCB`.
     """
 
-    _saved = ("_young", "_young_updates", "_all_updates", "_stale", "_watch", "_since", "_turned")
+    _state: _Memory
+    _state_type = _Memory
 
     def __init__(
         self,
@@ -43,36 +63,26 @@ class Drift(MLCB):
         super().__init__(delta=delta, bound=bound)
         self._memory = None if memory is None else whole_number("memory", memory)
         self._threshold = math.inf if threshold is None else number("threshold", threshold)
-        self._young: list[Record] = []
-        """A second record for each expert, begun at the last turnover and used from the next."""
-        self._young_updates = np.zeros(0, dtype=np.int64)
-        self._all_updates = np.zeros(0, dtype=np.int64)
-        self._stale = np.zeros(0, dtype=bool)
-        """Whose record is kept only for show, until its next update."""
-        self._watch = new_watch()
-        self._since = 0
-        """The round at which the records in use began."""
-        self._turned = 0
-        """The round of the last turnover."""
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
+        state = self._state
         ledger, recent = self._ledger, {}
         for index, scores in feedback.items():
-            if self._stale[index]:
-                self._stale[index] = False
+            if state.stale[index]:
+                state.stale[index] = False
                 ledger.records[index], ledger.updates[index] = ledger.bound.new_record(), 0
-            self._all_updates[index] += 1
+            state.all_updates[index] += 1
             if scores.regret is not None:
                 # The expert's U covers its whole life. Take the part that √n gives these updates.
-                part = (ledger.updates.item(index) + 1) / self._all_updates.item(index)
+                part = (ledger.updates.item(index) + 1) / state.all_updates.item(index)
                 scores = scores._replace(regret=scores.regret * math.sqrt(part))
-            ledger.bound.update(self._young[index], scores, ledger.share(index))
-            self._young_updates[index] += 1
+            ledger.bound.update(state.young[index], scores, ledger.share(index))
+            state.young_updates[index] += 1
             recent[index] = scores
         super().observe(recent, served)
 
     def ranking(self) -> list[int]:
-        unproven = self._stale | (self._ledger.updates == 0)
+        unproven = self._state.stale | (self._ledger.updates == 0)
         return sorted(super().ranking(), key=unproven.item)
 
     def _span(self) -> float:
@@ -80,40 +90,43 @@ class Drift(MLCB):
         return max(_LEAST_ROUNDS, fair) if self._memory is None else self._memory
 
     def _rounds_covered(self) -> int:
-        return self._rounds - self._since
+        return self._rounds - self._state.since
 
     def _admitted(self, count: int) -> None:
+        state = self._state
         super()._admitted(count)
-        self._young += [self._ledger.bound.new_record() for _ in range(count)]
-        self._young_updates = np.append(self._young_updates, [0] * count)
-        self._all_updates = np.append(self._all_updates, [0] * count)
-        self._stale = np.append(self._stale, [False] * count)
+        state.young += [self._ledger.bound.new_record() for _ in range(count)]
+        state.young_updates = np.append(state.young_updates, [0] * count)
+        state.all_updates = np.append(state.all_updates, [0] * count)
+        state.stale = np.append(state.stale, [False] * count)
 
     def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
+        state = self._state
         super()._learn(feedback, served)
-        if excess_after(self._watch, served) > self._threshold:
-            self._watch = new_watch()
-            self._young_updates[:], self._turned = 0, self._rounds
+        if excess_after(state.watch, served) > self._threshold:
+            state.watch = new_watch()
+            state.young_updates[:], state.turned = 0, self._rounds
             self._turn_over()
-        elif self._rounds - self._turned >= self._span():
+        elif self._rounds - state.turned >= self._span():
             self._turn_over()
 
     def _turn_over(self) -> None:
+        state = self._state
         ledger = self._ledger
         for index in self._candidates.tolist():
-            if updates := self._young_updates.item(index):
+            if updates := state.young_updates.item(index):
                 if (regret := ledger.regrets[index]) is not None:
                     ledger.regrets[index] = regret * math.sqrt(updates / ledger.updates.item(index))
-                ledger.records[index], ledger.updates[index] = self._young[index], updates
+                ledger.records[index], ledger.updates[index] = state.young[index], updates
                 ledger.refresh(index)
             else:
-                self._stale[index] = ledger.updates[index] > 0
-            self._young[index] = ledger.bound.new_record()
-        self._young_updates[:] = 0
-        self._since, self._turned = self._turned, self._rounds
+                state.stale[index] = ledger.updates[index] > 0
+            state.young[index] = ledger.bound.new_record()
+        state.young_updates[:] = 0
+        state.since, state.turned = state.turned, self._rounds
 
     def _choose(self) -> Plan:
-        stale = self._stale
+        stale = self._state.stale
         if not stale[self._candidates].any():
             return super()._choose()
         advisor = self.ranking()[0]

@@ -1,6 +1,5 @@
-"""The bookkeeping that all built-in schedulers share, so that each is only its rule."""
+"""The bookkeeping that schedulers share, so that each is only its rule."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -8,20 +7,31 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mlcb_torch._common.checks import whole_number
-from mlcb_torch.bounds import Bound, EmpiricalBernstein, Feedback, Interval
+from mlcb_torch.bounds import Bound, EmpiricalBernstein, Feedback, Forecast, Interval
+from mlcb_torch.schedulers._holding import Holding
+from mlcb_torch.schedulers._legacy.attributes import load_attributes, save_attributes
 from mlcb_torch.schedulers.ledger import Ledger
 from mlcb_torch.schedulers.protocol import Plan
+from mlcb_torch.schedulers.state import RuleState
 
 
 class BaseScheduler(ABC):
     """A rule supplies `_choose`, and `_learn` if it needs more than the ledger holds.
 
     The plan is drawn whenever the state changes, not when it is asked for. That keeps `plan` free
-    of side effects even for a randomised rule.
+    of side effects even for a randomised rule. docs/schedulers.md lists the members that a
+    subclass may rely on.
+
+    Args:
+        bound: Turns scores into the ledger's intervals. `EmpiricalBernstein()` unless given.
+        delta: The failure probability δ that the experts' intervals share.
+        seed: Of the rule's own generator, `_rng`.
     """
 
+    _state_type: ClassVar[type[RuleState]] = RuleState
+    """The class of `_state`, which holds whatever else the rule must remember."""
     _saved: ClassVar[tuple[str, ...]] = ()
-    """The rule's own attributes that belong in a checkpoint: arrays or plain Python values."""
+    """The earlier way to do so: the names of attributes that belong in a checkpoint."""
 
     def __init__(self, *, bound: Bound | None = None, delta: float = 0.05, seed: int = 0) -> None:
         self._ledger = Ledger(EmpiricalBernstein() if bound is None else bound, delta)
@@ -31,13 +41,18 @@ class BaseScheduler(ABC):
         self._candidates = np.zeros(0, dtype=np.int64)
         """The active experts' indices, ascending."""
         self._plan = Plan((), -1)
+        self._state = self._state_type()
+        self._holding, self._kept_in_memory = Holding(), 0
 
     @abstractmethod
     def _choose(self) -> Plan:
         """Plan the next round. There is at least one candidate."""
 
     def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:  # noqa: B027
-        """Take in the round just played. The ledger has it already; `_plan` is still its plan."""
+        """Take in the round just played. The ledger has it already; `_plan` is still its plan.
+
+        A planned expert that sat the batch out is missing from `feedback`.
+        """
 
     def _admitted(self, count: int) -> None:  # noqa: B027
         """Make room for `count` experts that the ledger has just gained."""
@@ -49,6 +64,10 @@ class BaseScheduler(ABC):
     def bounded(self) -> bool:
         return self._ledger.bound.bounded
 
+    @property
+    def non_negative(self) -> bool:
+        return self._ledger.bound.non_negative
+
     def start(self, experts: int, budget: int) -> None:
         if self._budget:
             raise ValueError("This scheduler is already in use. Give each selector a new one.")
@@ -56,12 +75,16 @@ class BaseScheduler(ABC):
         self._budget = whole_number("budget", budget)
         self._admit(experts)
 
+    def expect_swaps(self, kept: int) -> None:
+        self._kept_in_memory = whole_number("kept", kept)
+
     def add(self) -> None:
         self._admit(1)
 
     def retire(self, index: int) -> None:
         self._ledger.active[index] = False
         self._candidates = np.flatnonzero(self._ledger.active)
+        self._holding.forget(index)
         self._retired(index)
         self._replan()
 
@@ -73,13 +96,20 @@ class BaseScheduler(ABC):
         for index, scores in feedback.items():
             self._ledger.record(index, scores)
         self._learn(feedback, served)
-        self._replan()
+        (train, advisor), ledger, kept = self._plan, self._ledger, self._kept_in_memory
+        if kept and self._holding.goes_on(train, ledger.updates, kept):
+            self._plan = Plan(train, min((advisor, *train), key=ledger.ucb.item))
+        else:
+            self._replan()
 
     def ranking(self) -> list[int]:
         return self._lowest(self._ledger.ucb, len(self._candidates))
 
     def interval(self, index: int) -> Interval:
         return self._ledger.interval(index)
+
+    def forecast(self, index: int) -> Forecast:
+        return self._ledger.forecast(index, self._rounds_covered())
 
     def regret_delta(self, index: int) -> float:
         return self._ledger.share(index) * self._ledger.bound.regret_share
@@ -93,7 +123,8 @@ class BaseScheduler(ABC):
             "rounds": self._rounds,
             "train": list(self._plan.train),
             "advisor": self._plan.advisor,
-            "rule": {name: _to_plain(getattr(self, name)) for name in self._saved},
+            "rule": self._own_state(),
+            "holding": self._holding.to_dict(),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -107,8 +138,19 @@ class BaseScheduler(ABC):
         self._budget, self._rounds = state["budget"], state["rounds"]
         self._candidates = np.flatnonzero(self._ledger.active)
         self._plan = Plan(tuple(state["train"]), state["advisor"])
-        for name, value in state["rule"].items():
-            setattr(self, name, _from_plain(value))
+        self._holding = Holding.from_dict(state["holding"]) if "holding" in state else Holding()
+        if self._state_type is not RuleState:
+            self._state = self._state_type.from_dict(state["rule"])
+        load_attributes(self, self._saved, state["rule"])
+
+    def _own_state(self) -> dict[str, Any]:
+        # A subclass that declares no record may have an attribute `_state` of its own.
+        declared = {} if self._state_type is RuleState else self._state.to_dict()
+        return declared | save_attributes(self, self._saved)
+
+    def _rounds_covered(self) -> int:
+        """The rounds that the experts' records cover."""
+        return self._rounds
 
     @property
     def _slots(self) -> int:
@@ -137,6 +179,7 @@ class BaseScheduler(ABC):
         self._replan()
 
     def _replan(self) -> None:
+        self._holding.rounds_left = 0
         self._plan = self._choose() if len(self._candidates) else Plan((), -1)
 
 
@@ -150,15 +193,3 @@ def _few_lowest(values: np.ndarray, count: int) -> list[int] | None:
         left[position] = np.inf
         positions.append(position)
     return positions
-
-
-def _to_plain(value: Any) -> dict[str, Any]:
-    if isinstance(value, np.ndarray):
-        return {"value": value.tolist(), "dtype": value.dtype.name}
-    return {"value": value.item() if isinstance(value, np.generic) else copy.deepcopy(value)}
-
-
-def _from_plain(saved: Mapping[str, Any]) -> Any:
-    if "dtype" in saved:
-        return np.array(saved["value"], dtype=saved["dtype"])
-    return copy.deepcopy(saved["value"])

@@ -1,13 +1,21 @@
 """Each expert's counts and interval, kept the same way for every scheduler."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from mlcb_torch._common.checks import number
-from mlcb_torch.bounds.base import UNTRIED, Bound, Feedback, Interval, Record
+from mlcb_torch.bounds.base import NO_FORECAST, UNTRIED, Bound, Feedback, Forecast, Interval, Record
+
+
+class LedgerState(TypedDict):
+    bound: str
+    founders: int
+    records: list[Record]
+    regrets: list[float | None]
+    active: list[bool]
+    updates: list[int]
 
 
 class Ledger:
@@ -64,7 +72,12 @@ class Ledger:
     def interval(self, index: int) -> Interval:
         return Interval(self.lcb.item(index), self.mean.item(index), self.ucb.item(index))
 
-    def state_dict(self) -> dict[str, Any]:
+    def forecast(self, index: int, rounds: int) -> Forecast:
+        if not (updates := self.updates.item(index)):
+            return NO_FORECAST
+        return self.bound.forecast(self.records[index], max(rounds, updates))
+
+    def state_dict(self) -> LedgerState:
         return {
             "bound": type(self.bound).__name__,
             "founders": self.founders,
@@ -74,7 +87,7 @@ class Ledger:
             "updates": self.updates.tolist(),
         }
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+    def load_state_dict(self, state: LedgerState) -> None:
         if state["bound"] != (bound := type(self.bound).__name__):
             raise ValueError(
                 f"The state was saved with the bound {state['bound']}, but this scheduler uses "

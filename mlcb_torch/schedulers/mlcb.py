@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from mlcb_torch.bounds import Bound, Definition1, EmpiricalBernstein, Feedback, LearningCurve
+from mlcb_torch.bounds.base import Race, RaceBound
+from mlcb_torch.schedulers._legacy.editions import bound_to_resume, edition_of
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.protocol import Plan
 
@@ -37,8 +39,8 @@ class MLCB(BaseScheduler):
             raise ValueError(f"advise_from must be 'pool' or 'training', got {advise_from!r}.")
         super().__init__(bound=LearningCurve() if bound is None else bound, delta=delta)
         self._advise_from = advise_from
-        bound = self._ledger.bound
-        self._curve = bound if isinstance(bound, LearningCurve) else None
+        self._given_bound = self._ledger.bound
+        self._adopt(self._given_bound)
         self._sizes: dict[int, int] = {}
         """Of the active experts that have played; 0 where it is not known."""
         self._largest = 0
@@ -54,58 +56,58 @@ class MLCB(BaseScheduler):
         return MLCB(delta=delta, bound=EmpiricalBernstein())
 
     def wants_size(self, index: int) -> bool:
-        return index not in self._sizes and self._curve is not None and self._curve.heeds_sizes
+        return (
+            index not in self._sizes
+            and self._race_bound is not None
+            and self._race_bound.heeds_sizes
+        )
 
     def tell_size(self, index: int, size: int) -> None:
         self._sizes[index], self._largest = size, max(size, self._largest)
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        if self._curve is not None and len(self._candidates):
+        if self._race_bound is not None and len(self._candidates):
             # An LCB sinks while its expert waits. Looking at one more expert a round keeps them
             # all current at a flat cost, and spreads their returns over time.
             waiting = self._candidates.item(self._rounds % len(self._candidates))
-            self._place(self._curve, (waiting, *feedback))
+            self._place(self._race_bound, (waiting, *feedback))
             if waiting not in feedback:
                 self._ledger.refresh(waiting)
         super().observe(feedback, served)
 
     def state_dict(self) -> dict[str, Any]:
-        edition = None if self._curve is None else self._curve.edition
+        edition = edition_of(self._ledger.bound)
         return super().state_dict() | {"sizes": dict(self._sizes), "edition": edition}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        super().load_state_dict(state)
-        # Format 1 has neither key.
-        self._sizes = dict(state.get("sizes", {}))
+        before = self._ledger.bound
+        self._adopt(bound_to_resume(self._given_bound, state))
+        try:
+            super().load_state_dict(state)
+        except ValueError:
+            self._adopt(before)
+            raise
+        self._sizes = dict(state.get("sizes", {}))  # Format 1 has none.
         self._largest = max(self._sizes.values(), default=0)
-        edition = state.get("edition", 1)
-        if self._curve is not None and self._curve.edition != edition:
-            self._curve = self._ledger.bound = self._curve.in_edition(edition)
-            self._ledger.refresh_all()
 
-    def _place(self, curve: LearningCurve, indices: tuple[int, ...]) -> None:
-        """Write into these experts' records where they stand in the run and in the pool."""
+    def _adopt(self, bound: Bound) -> None:
+        self._ledger.bound = bound
+        self._race_bound = bound if isinstance(bound, RaceBound) else None
+
+    def _place(self, bound: RaceBound, indices: tuple[int, ...]) -> None:
         records, advisor = self._ledger.records, self._plan.advisor
-        rounds, slots = self._rounds_covered() + 1.0, self._slots
-        turns = rounds / len(self._candidates)
-        spare = curve.spare_slots(records[advisor], slots)
-        sizes = self._sizes if curve.heeds_sizes else {}
-        for index in indices:
-            record = records[index]
-            curve.note_size(record, sizes.get(index, 0), sizes.get(advisor, 0), self._largest)
-            record["rounds"], record["fair"] = rounds, turns * slots
-            # What a stalled advisor adds is shared equally, so no small model is written off.
-            record["spare"] = turns * (spare + slots // 2 * (record["claim"] - 1))
-
-    def _rounds_covered(self) -> int:
-        """The rounds that the experts' records cover."""
-        return self._rounds
+        sizes = self._sizes if bound.heeds_sizes else {}
+        rounds, experts = self._rounds_covered() + 1, len(self._candidates)
+        race = Race(
+            rounds, experts, self._slots, records[advisor], sizes.get(advisor, 0), self._largest
+        )
+        bound.place([(records[index], sizes.get(index, 0)) for index in indices], race)
 
     def _admitted(self, count: int) -> None:
-        if self._curve is not None:
+        if self._race_bound is not None:
             turns = self._rounds_covered() / len(self._candidates)
             for record in self._ledger.records[-count:]:
-                record["missed"] = turns * self._slots
+                self._race_bound.join(record, turns * self._slots)
 
     def _retired(self, index: int) -> None:
         if self._sizes.pop(index, None) == self._largest:
@@ -113,7 +115,7 @@ class MLCB(BaseScheduler):
 
     def _choose(self) -> Plan:
         lcb, ucb = self._ledger.lcb, self._ledger.ucb
-        kept = self._slots // 2 if self._curve is not None else 0
+        kept = 0 if self._race_bound is None else self._race_bound.leaders(self._slots)
         leaders = self._lowest(ucb, max(kept, 1))
         if kept:
             # Near-ties would otherwise share the budget, and none would get far down its curve.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from mlcb_torch.bounds import Feedback, Interval
+from mlcb_torch.bounds import Feedback, Forecast, Interval
 
 
 class Plan(NamedTuple):
@@ -22,7 +22,10 @@ class Scheduler(Protocol):
 
     @property
     def bounded(self) -> bool:
-        """Whether scores must lie in [0, 1]."""
+        """Whether scores must lie in [0, 1].
+
+        If not, an optional property `non_negative` may still say that none can be below 0.
+        """
 
     def start(self, experts: int, budget: int) -> None:
         """Begin with the experts 0 … `experts` − 1. A scheduler is started once."""
@@ -37,7 +40,10 @@ class Scheduler(Protocol):
         """The coming round. Changes nothing, so it may be asked any number of times."""
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        """End the round, given feedback for each planned expert and the mean score served."""
+        """End the round, given the planned experts' feedback and the mean score served.
+
+        An expert that sat the batch out is missing from `feedback`, which may be empty.
+        """
 
     def ranking(self) -> list[int]:
         """The active experts, best first."""
@@ -64,3 +70,22 @@ class SizeAware(Protocol):
 
     def tell_size(self, index: int, size: int) -> None:
         """The answer: `TorchExpert.weight_uses`, or 0 if unknown. It must not change the plan."""
+
+
+@runtime_checkable
+class Forecasting(Protocol):
+    """One more method for a scheduler that can tell where a learning curve leads."""
+
+    def forecast(self, index: int) -> Forecast:
+        """The loss of this expert's advice had it trained in every round so far; NaN if unknown."""
+
+
+@runtime_checkable
+class SwapAware(Protocol):
+    """One more method for a scheduler that takes care not to fetch parked experts too often."""
+
+    def expect_swaps(self, kept: int) -> None:
+        """Only the `kept` experts that trained most recently stay in memory.
+
+        Called after `start` and after a load, when experts are parked. It must not change the plan.
+        """

@@ -128,6 +128,13 @@ class SchedulerSuite(ABC):
                     game.retire(chance.choice([advisor, train[0], min(game.active)]))
                 game.play(chance.choice([0, 1, 9]))
 
+    def test_experts_may_sit_a_batch_out(self) -> None:
+        for game in self._games():
+            for round_ in range(60):
+                present = game.plan().train[: round_ % (game.budget + 1)]
+                game.scheduler.observe({i: Feedback(8, _noisy(i, round_)) for i in present}, 0.3)
+            self._play_strictly(game, 20, _noisy)
+
     def test_goes_on_after_losing_every_expert(self) -> None:
         for game in self._games():
             game.play(20)

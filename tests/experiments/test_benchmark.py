@@ -68,8 +68,6 @@ def test_a_recording_agrees_with_a_live_run(small_task, tmp_path):
 
 @pytest.mark.parametrize("name", CONTENDERS)
 def test_every_contender_finds_a_clear_winner_with_its_tuned_settings(name):
-    if name in PEERS:
-        pytest.importorskip(name.split()[0].lower())
     settings = json.loads(command.TUNED.read_text("utf-8")).get(name, {"2": {}})["2"]
     assert settings.keys() == CONTENDERS[name].axes.keys()
     scheduler = CONTENDERS[name].build(settings, 300, seed=0)

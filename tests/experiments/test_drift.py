@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from experiments.drift import report, tasks
+from experiments.drift import report, runs, tasks
 
 
 def test_phases_jump_or_fade():
@@ -21,9 +21,6 @@ def test_the_best_sensor_changes_with_each_phase():
 
 
 def test_river_is_given_rewards_and_the_same_budget(monkeypatch, tmp_path):
-    pytest.importorskip("river")
-    from experiments.drift import runs
-
     task = tasks.TASKS["sensors, steady"]
     batches, pool, steps = task.batches(0)[:300], task.pool(0), []
     for expert in pool.values():

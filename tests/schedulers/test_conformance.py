@@ -3,17 +3,13 @@ import random
 
 import numpy as np
 import pytest
+from scheduler_toys import RULES
 
 from mlcb_torch import schedulers
 from mlcb_torch.bounds import EmpiricalBernstein, Interval
 from mlcb_torch.schedulers import MLCB, LimitedAdvice, Plan, RoundRobin
 from mlcb_torch.testing import SchedulerSuite
 
-RULES = {
-    name: getattr(schedulers, name)
-    for name in schedulers.__all__
-    if name not in ("Plan", "Scheduler")
-}
 VARIANTS = {
     "paper": MLCB.paper,
     "guaranteed": MLCB.guaranteed,
@@ -93,6 +89,11 @@ class DividesByTheScore(RoundRobin):
         np.reciprocal(served)
 
 
+class NeedsAllFeedback(RoundRobin):
+    def _learn(self, feedback, served):
+        assert len(feedback) == self._slots
+
+
 class RanksBackwards(RoundRobin):
     def ranking(self):
         return super().ranking()[::-1]
@@ -117,6 +118,7 @@ class TrustsTheUntried(RoundRobin):
         (Overflows, "a_long_run_neither_overflows_nor_grows"),
         (Hoards, "a_long_run_neither_overflows_nor_grows"),
         (DividesByTheScore, "takes_constant_and_extreme_scores"),
+        (NeedsAllFeedback, "experts_may_sit_a_batch_out"),
         (RanksBackwards, "finds_a_clear_winner"),
         (TrustsTheUntried, "intervals_open_wide_and_stay_in_order"),
         (Underspends, "runs_in_a_selector"),

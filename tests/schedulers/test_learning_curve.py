@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from cli_toys import FIXTURES
+from scheduler_toys import Race, learner
 
 from mlcb_torch import MLCB
 from mlcb_torch.bounds import Feedback, LearningCurve
@@ -20,42 +21,6 @@ def record_of(bound, feedbacks):
     return record
 
 
-class Race:
-    """Experts whose 0-1 error after n updates is `curve(n)`, with all scores times `unit`."""
-
-    def __init__(self, curves, budget, rows=32, seed=0, unit=1.0, sizes=(), **options):
-        self.curves, self.rows, self.unit, self.sizes = list(curves), rows, unit, sizes
-        self.updates, self.advisors = [0] * len(curves), []
-        self.rng = np.random.default_rng(seed)
-        self.scheduler = MLCB(**options)
-        self.scheduler.start(len(curves), budget)
-
-    def run(self, rounds, regrets=None):
-        for _ in range(rounds):
-            train, advisor = self.scheduler.plan()
-            self.advisors.append(advisor)
-            feedback = {}
-            for i in train:
-                if self.sizes and self.scheduler.wants_size(i):
-                    self.scheduler.tell_size(i, self.sizes[i])
-                mean = self.rng.binomial(self.rows, self.curves[i](self.updates[i])) / self.rows
-                self.updates[i] += 1
-                regret = None if regrets is None else regrets[i](self.updates[i])
-                variance = mean * (1 - mean) * self.unit**2
-                feedback[i] = Feedback(self.rows, mean * self.unit, variance, regret)
-            self.scheduler.observe(feedback, 0.0)
-        return self
-
-    def add(self, curve):
-        self.curves.append(curve)
-        self.updates.append(0)
-        self.scheduler.add()
-
-
-def learner(floor, pace):
-    return lambda n: floor + (0.6 - floor) / (1 + n / pace)
-
-
 def test_the_interval_by_hand():
     # The recent mean is (0.5 + 2·0.2)/3 = 0.3 and the lifetime's is 0.35. The recent mean's noise
     # is (1/9 + 4/9)/5 = 1/9, and the scores are 0 or 1.
@@ -65,8 +30,8 @@ def test_the_interval_by_hand():
     radius = math.sqrt((0.21 + 4 / 9) / 9)
     error, waiting = radius / 0.3, 16 / 2**2
     # Its progress of 0.35/0.3 − 1 is over the cap.
-    hope, progress = waiting / 2 + 0.75 / math.sqrt(2), 0.1 * (8 + 2 * math.log(16))
-    lcb = 0.3 * math.exp(-error / 2 - hope - progress) / 2
+    unproven, progress = waiting / 2 + 0.75 / math.sqrt(2), 0.1 * (8 + 2 * math.log(16))
+    lcb = 0.3 * math.exp(-error / 2 - unproven - progress) / 2
     assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, 0.3 + radius))
     assert bound.interval(record, 2, 0.5, ONE_ERROR).lcb == pytest.approx(
         0.3 * math.exp(-error - waiting) - 0.25
@@ -74,7 +39,7 @@ def test_the_interval_by_hand():
     assert bound.interval(record, 2, None, ONE_ERROR**4).ucb == pytest.approx(0.3 + 2 * radius)
 
     bound.note_size(record, size=100, advisors_size=400, largest=1600)
-    lcb = 0.3 * math.exp(-error / 2 - hope / 4 - progress) / 2
+    lcb = 0.3 * math.exp(-error / 2 - unproven / 4 - progress) / 2
     ucb = 0.3 + radius * (1 + math.log(4))
     assert bound.interval(record, 2, None, ONE_ERROR) == pytest.approx((lcb, 0.3, ucb))
 
@@ -139,7 +104,7 @@ def test_spare_slots_outlast_a_plateau_and_patience_outlasts_a_longer_one():
     assert winner(400, bound=LearningCurve(patience=3)) == 3
 
 
-def test_hopeless_experts_get_little_until_the_leader_has_stalled():
+def test_unprovenless_experts_get_little_until_the_leader_has_stalled():
     def leaders_share(curve):
         return Race([lambda n: 0.9] * 15 + [curve], 1).run(3000).updates[-1] / 3000
 

@@ -20,10 +20,10 @@ from mlcb_torch.schedulers import (
     RoundRobin,
     SuccessiveHalving,
 )
-from mlcb_torch.schedulers._adversarial import tsallis_shares
-from mlcb_torch.schedulers._masters import log_barrier_step
-from mlcb_torch.schedulers._rival import doubled_past
-from mlcb_torch.schedulers._sampling import draw_distinct, inclusion_chances
+from mlcb_torch.schedulers._rivals.adversarial import tsallis_shares
+from mlcb_torch.schedulers._rivals.masters import log_barrier_step
+from mlcb_torch.schedulers._rivals.rival import doubled_past
+from mlcb_torch.schedulers._rivals.sampling import draw_distinct, inclusion_chances
 
 
 def carry_on(scheduler, losses, rounds, regret=None):
@@ -127,7 +127,7 @@ def test_combucb1_follows_its_index():
 def test_loss_estimates_are_unbiased(rule, budget):
     losses = [0.2, 0.22, 0.24, 0.26, 0.28]
     play(scheduler := rule(rate=0.3), losses, 3000, budget)
-    assert scheduler._losses / 3000 == pytest.approx(losses, rel=0.15)
+    assert scheduler._state.losses / 3000 == pytest.approx(losses, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -159,13 +159,13 @@ def test_log_barrier_step_of_two_arms():
 def test_corral_first_step_with_smoothing():
     # The report is (0.5 + U/n)/2 = 0.375, over the chance 1/2; η = 2·√(2/2) makes that 1.5.
     (plan,) = play(scheduler := Corral(horizon=2, rate=2), [0.5, 0.5], 1, regret=0.25)
-    assert scheduler._weights[plan.advisor] == pytest.approx(1 / 3)
+    assert scheduler._state.weights[plan.advisor] == pytest.approx(1 / 3)
 
 
 def test_corral_raises_the_rate_of_a_starved_expert():
     play(scheduler := Corral(horizon=500, smoothing=False), [0.0, 1.0], 500)
-    halvings = math.log(scheduler._boosts[1]) * math.log(500)
-    assert scheduler._boosts[0] == 1
+    halvings = math.log(scheduler._state.boosts[1]) * math.log(500)
+    assert scheduler._state.boosts[0] == 1
     assert halvings == pytest.approx(round(halvings))
     assert 2 <= halvings <= math.log2(500)
 
@@ -173,7 +173,7 @@ def test_corral_raises_the_rate_of_a_starved_expert():
 def test_exp3p_first_step():
     (plan,) = play(scheduler := Exp3P(horizon=100, smoothing=False), [0.25, 0.25], 1)
     optimism, unit = math.sqrt(math.log(2 / 0.05) / 200), math.sqrt(math.log(2) / 200)
-    assert -scheduler._losses[1 - plan.advisor] == pytest.approx(2 * optimism)
+    assert -scheduler._state.losses[1 - plan.advisor] == pytest.approx(2 * optimism)
     favoured = 1 / (1 + math.exp(-0.95 * unit * 2 * 0.75))
     expected = (1 - 2.1 * unit) * favoured + 1.05 * unit
     assert scheduler._shares()[plan.advisor] == pytest.approx(expected)

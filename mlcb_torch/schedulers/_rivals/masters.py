@@ -11,17 +11,43 @@ chances that follow the master's distribution, and each report is weighted by it
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound, Feedback
-from mlcb_torch.schedulers._rival import AdviseFrom, Rival, checked_horizon, doubled_past
-from mlcb_torch.schedulers._sampling import draw, draw_distinct, inclusion_chances, softmin
+from mlcb_torch.schedulers._rivals.rival import AdviseFrom, Rival, checked_horizon, doubled_past
+from mlcb_torch.schedulers._rivals.sampling import draw, draw_distinct, inclusion_chances, softmin
 from mlcb_torch.schedulers.protocol import Plan
+from mlcb_torch.schedulers.state import RuleState, no_floats, saved_as
+
+
+@dataclass
+class _Draws(RuleState):
+    chances: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_chances"))
+    """How likely each candidate was to be planned."""
+
+
+@dataclass
+class _Barrier(_Draws):
+    weights: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_weights"))
+    """The paper's p. Like the next two, it is by position among the candidates."""
+    boosts: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_boosts"))
+    """What each learning rate has been multiplied by."""
+    alarms: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_alarms"))
+    """The share 1/ρ under which a learning rate is raised again."""
+
+
+@dataclass
+class _Gains(_Draws):
+    losses: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_losses"))
+    """The paper's summed gains G, negated."""
 
 
 class _Master(Rival):
+    _state: _Draws
+
     def __init__(
         self,
         horizon: int | None,
@@ -40,8 +66,6 @@ class _Master(Rival):
         self._rate = number("rate", rate)
         self._smoothing = smoothing
         self._regret_scale = number("regret_scale", regret_scale, closed=True)
-        self._chances = np.zeros(0)
-        """How likely each candidate was to be planned."""
 
     @abstractmethod
     def _shares(self) -> np.ndarray:
@@ -57,13 +81,15 @@ class _Master(Rival):
 
     def _choose(self) -> Plan:
         among, shares = self._candidates, self._shares()
-        self._chances = inclusion_chances(shares, self._slots)
+        self._state.chances = inclusion_chances(shares, self._slots)
         if self._slots == 1:
             played = among.item(draw(shares, self._rng))
             return self._planned([played], played)
-        drawn = draw_distinct(self._chances, self._slots, self._rng)
+        drawn = draw_distinct(self._state.chances, self._slots, self._rng)
         train = among[drawn].tolist()
-        return self._planned(train, train[draw(shares[drawn] / self._chances[drawn], self._rng)])
+        return self._planned(
+            train, train[draw(shares[drawn] / self._state.chances[drawn], self._rng)]
+        )
 
     def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
         position = self._candidates.searchsorted
@@ -89,7 +115,8 @@ class Corral(_Master):
         bound: Gives the means and the leaderboard's intervals.
     """
 
-    _saved = ("_chances", "_weights", "_boosts", "_alarms")
+    _state: _Barrier
+    _state_type = _Barrier
 
     def __init__(
         self,
@@ -103,43 +130,40 @@ class Corral(_Master):
         seed: int = 0,
     ) -> None:
         super().__init__(horizon, rate, smoothing, regret_scale, advise_from, bound, 0.05, seed)
-        self._weights = np.zeros(0)
-        """The paper's p. Like the next two, it is by position among the candidates."""
-        self._boosts = np.zeros(0)
-        """What each learning rate has been multiplied by."""
-        self._alarms = np.zeros(0)
-        """The share 1/ρ under which a learning rate is raised again."""
 
     def _admitted(self, count: int) -> None:
+        state = self._state
         even = 1 / len(self._candidates)
-        self._weights = np.append(self._weights * (1 - count * even), np.full(count, even))
-        self._boosts = np.append(self._boosts, np.ones(count))
-        self._alarms = np.append(self._alarms, np.full(count, even / 2))
+        state.weights = np.append(state.weights * (1 - count * even), np.full(count, even))
+        state.boosts = np.append(state.boosts, np.ones(count))
+        state.alarms = np.append(state.alarms, np.full(count, even / 2))
 
     def _retired(self, index: int) -> None:
-        if len(self._weights) > len(self._candidates):
+        state = self._state
+        if len(state.weights) > len(self._candidates):
             position = self._candidates.searchsorted(index)
-            self._weights, self._boosts, self._alarms = (
+            state.weights, state.boosts, state.alarms = (
                 np.delete(values, position)
-                for values in (self._weights, self._boosts, self._alarms)
+                for values in (state.weights, state.boosts, state.alarms)
             )
-            self._weights /= self._weights.sum()
+            state.weights /= state.weights.sum()
 
     def _shares(self) -> np.ndarray:
         mixed = 1 / self._horizon
-        return self._weights * (1 - mixed) + mixed / len(self._weights)
+        return self._state.weights * (1 - mixed) + mixed / len(self._state.weights)
 
     def _reweigh(self, reports: Mapping[int, float]) -> None:
-        size, horizon = len(self._weights), self._horizon
+        state = self._state
+        size, horizon = len(state.weights), self._horizon
         losses = np.zeros(size)
         for position, report in reports.items():
-            losses[position] = report / self._chances.item(position)
-        rates = self._boosts * (self._rate * math.sqrt(size / horizon))
-        self._weights = log_barrier_step(self._weights, losses, rates)
+            losses[position] = report / state.chances.item(position)
+        rates = state.boosts * (self._rate * math.sqrt(size / horizon))
+        state.weights = log_barrier_step(state.weights, losses, rates)
         shares = self._shares()
-        if (starved := shares < self._alarms).any():
-            self._alarms[starved] = shares[starved] / 2
-            self._boosts[starved] *= math.exp(1 / math.log(horizon))
+        if (starved := shares < state.alarms).any():
+            state.alarms[starved] = shares[starved] / 2
+            state.boosts[starved] *= math.exp(1 / math.log(horizon))
 
 
 def log_barrier_step(weights: np.ndarray, losses: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -171,7 +195,8 @@ class Exp3P(_Master):
         bound: Gives the means and the leaderboard's intervals.
     """
 
-    _saved = ("_chances", "_losses")
+    _state: _Gains
+    _state_type = _Gains
 
     def __init__(
         self,
@@ -188,11 +213,9 @@ class Exp3P(_Master):
     ) -> None:
         super().__init__(horizon, rate, smoothing, regret_scale, advise_from, bound, delta, seed)
         self._exploration = number("exploration", exploration)
-        self._losses = np.zeros(0)
-        """The paper's summed gains G, negated."""
 
     def _admitted(self, count: int) -> None:
-        self._losses = self._joined(self._losses, count)
+        self._state.losses = self._joined(self._state.losses, count)
 
     def _shares(self) -> np.ndarray:
         size, horizon = len(self._candidates), self._horizon
@@ -201,7 +224,7 @@ class Exp3P(_Master):
         if self._smoothing:
             mixed = max(mixed, size * (self._regret_scale / (size * math.sqrt(horizon))) ** (2 / 3))
         mixed = min(1.0, self._exploration * mixed)
-        weights = softmin(self._losses[self._candidates], self._rate * 0.95 * unit)
+        weights = softmin(self._state.losses[self._candidates], self._rate * 0.95 * unit)
         return weights * (1 - mixed) + mixed / size
 
     def _reweigh(self, reports: Mapping[int, float]) -> None:
@@ -210,4 +233,4 @@ class Exp3P(_Master):
         gains = np.full(size, self._exploration * optimism)
         for position, report in reports.items():
             gains[position] += 1 - report
-        self._losses[self._candidates] -= gains / self._chances
+        self._state.losses[self._candidates] -= gains / self._state.chances

@@ -1,6 +1,7 @@
 """The rules that one would write first. Both serve the leader of the whole pool."""
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,6 +9,12 @@ from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.bounds import Bound, RecentMean
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.protocol import Plan
+from mlcb_torch.schedulers.state import RuleState, saved_as
+
+
+@dataclass
+class _Turns(RuleState):
+    queue: list[int] = field(default_factory=list, metadata=saved_as("_queue"))
 
 
 class RoundRobin(BaseScheduler):
@@ -17,23 +24,25 @@ class RoundRobin(BaseScheduler):
         bound: Its lowest UCB is the leader. `RecentMean()` unless given.
     """
 
-    _saved = ("_queue",)
+    _state: _Turns
+    _state_type = _Turns
 
     def __init__(self, *, bound: Bound | None = None) -> None:
         super().__init__(bound=RecentMean() if bound is None else bound)
-        self._queue: list[int] = []
 
     def _admitted(self, count: int) -> None:
-        self._queue += range(len(self._ledger) - count, len(self._ledger))
+        self._state.queue += range(len(self._ledger) - count, len(self._ledger))
 
     def _retired(self, index: int) -> None:
-        self._queue = [other for other in self._queue if other != index]
+        self._state.queue = [other for other in self._state.queue if other != index]
 
     def _learn(self, feedback: object, served: float) -> None:
-        self._queue = self._queue[self._slots :] + self._queue[: self._slots]
+        queue, slots = self._state.queue, self._slots
+        if sorted(queue[:slots]) == list(self._plan.train):  # A held plan counts as one turn.
+            self._state.queue = queue[slots:] + queue[:slots]
 
     def _choose(self) -> Plan:
-        train = tuple(sorted(self._queue[: self._slots]))
+        train = tuple(sorted(self._state.queue[: self._slots]))
         return Plan(train, self._lowest(self._ledger.ucb, 1)[0])
 
 

@@ -7,21 +7,32 @@ first of them advises.
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound, Feedback
-from mlcb_torch.schedulers._rival import AdviseFrom, Rival
+from mlcb_torch.schedulers._rivals.rival import AdviseFrom, Rival
 from mlcb_torch.schedulers.protocol import Plan
+from mlcb_torch.schedulers.state import RuleState, no_floats, saved_as
 
 
 def _width(updates: int, experts: int, delta: float) -> float:
     return math.sqrt(math.log(experts * max(1.0, math.log(updates)) / delta) / updates)
 
 
+@dataclass
+class _Potentials(RuleState):
+    coefficients: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_coefficients"))
+    potentials: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_potentials"))
+    ceilings: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_ceilings"))
+    """Mean plus width; infinite for the untried and the retired."""
+
+
 class _DataDriven(Rival):
-    _saved = ("_coefficients", "_potentials", "_ceilings")
+    _state: _Potentials
+    _state_type = _Potentials
 
     def __init__(
         self,
@@ -35,34 +46,32 @@ class _DataDriven(Rival):
         super().__init__(advise_from, bound, delta)
         self._scale = number("scale", scale, closed=True)
         self._min_coefficient = number("min_coefficient", min_coefficient)
-        self._coefficients, self._potentials = np.zeros(0), np.zeros(0)
-        self._ceilings = np.zeros(0)
-        """Mean plus width; infinite for the untried and the retired."""
 
     @abstractmethod
     def _rebalance(self, index: int, gap: float, root: float) -> None:
         """Set an expert's potential, given a floor under its gap to the best, and √n."""
 
     def _admitted(self, count: int) -> None:
-        self._coefficients = np.append(self._coefficients, [self._min_coefficient] * count)
-        self._potentials = np.append(self._potentials, np.zeros(count))  # The untried go first.
-        self._ceilings = np.append(self._ceilings, np.full(count, np.inf))
+        state = self._state
+        state.coefficients = np.append(state.coefficients, [self._min_coefficient] * count)
+        state.potentials = np.append(state.potentials, np.zeros(count))  # The untried go first.
+        state.ceilings = np.append(state.ceilings, np.full(count, np.inf))
 
     def _retired(self, index: int) -> None:
-        self._ceilings[index] = np.inf
+        self._state.ceilings[index] = np.inf
 
     def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
         ledger, floors = self._ledger, {}
         for index in feedback:
             mean, updates = ledger.mean.item(index), ledger.updates.item(index)
             width = self._scale * _width(updates, len(self._candidates), ledger.delta)
-            floors[index], self._ceilings[index] = mean - width, mean + width
-        best = self._ceilings.item(self._ceilings.argmin())
+            floors[index], self._state.ceilings[index] = mean - width, mean + width
+        best = self._state.ceilings.item(self._state.ceilings.argmin())
         for index, floor in floors.items():
             self._rebalance(index, floor - best, math.sqrt(ledger.updates.item(index)))
 
     def _choose(self) -> Plan:
-        train = self._lowest(self._potentials, self._slots)
+        train = self._lowest(self._state.potentials, self._slots)
         return self._planned(train, train[0])
 
 
@@ -74,9 +83,10 @@ class D3RB(_DataDriven):
     """
 
     def _rebalance(self, index: int, gap: float, root: float) -> None:
-        if gap > self._coefficients.item(index) / root:
-            self._coefficients[index] *= 2
-        self._potentials[index] = self._coefficients.item(index) * root
+        state = self._state
+        if gap > state.coefficients.item(index) / root:
+            state.coefficients[index] *= 2
+        state.potentials[index] = state.coefficients.item(index) * root
 
 
 class ED2RB(_DataDriven):
@@ -94,9 +104,18 @@ class ED2RB(_DataDriven):
     """
 
     def _rebalance(self, index: int, gap: float, root: float) -> None:
-        coefficient = self._coefficients[index] = max(self._min_coefficient, gap * root)
-        last = max(self._potentials.item(index), self._min_coefficient)
-        self._potentials[index] = min(max(coefficient * root, last), 2 * last)
+        coefficient = self._state.coefficients[index] = max(self._min_coefficient, gap * root)
+        last = max(self._state.potentials.item(index), self._min_coefficient)
+        self._state.potentials[index] = min(max(coefficient * root, last), 2 * last)
+
+
+@dataclass
+class _Claims(RuleState):
+    regrets: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_regrets"))
+    floors: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_floors"))
+    """Mean less width; infinite for the untried and the retired."""
+    best_cases: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_hopes"))
+    """The floor less R(n)/n."""
 
 
 class DynamicBalancing(Rival):
@@ -113,7 +132,8 @@ class DynamicBalancing(Rival):
         bound: Gives the means and the leaderboard's intervals.
     """
 
-    _saved = ("_regrets", "_floors", "_hopes")
+    _state: _Claims
+    _state_type = _Claims
 
     def __init__(
         self,
@@ -127,31 +147,27 @@ class DynamicBalancing(Rival):
         super().__init__(advise_from, bound, delta)
         self._scale = number("scale", scale, closed=True)
         self._regret_scale = number("regret_scale", regret_scale)
-        self._regrets = np.zeros(0)
-        self._floors = np.zeros(0)
-        """Mean less width; infinite for the untried and the retired."""
-        self._hopes = np.zeros(0)
-        """The floor less R(n)/n."""
 
     def _admitted(self, count: int) -> None:
-        self._regrets = np.append(self._regrets, np.full(count, -np.inf))
-        self._floors = np.append(self._floors, np.full(count, np.inf))
-        self._hopes = np.append(self._hopes, np.full(count, -np.inf))
+        state = self._state
+        state.regrets = np.append(state.regrets, np.full(count, -np.inf))
+        state.floors = np.append(state.floors, np.full(count, np.inf))
+        state.best_cases = np.append(state.best_cases, np.full(count, -np.inf))
 
     def _retired(self, index: int) -> None:
-        self._floors[index] = np.inf
+        self._state.floors[index] = np.inf
 
     def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
         ledger = self._ledger
         for index in feedback:
             updates = ledger.updates.item(index)
             width = self._scale * _width(updates, len(self._candidates), ledger.delta)
-            regret = self._regrets[index] = self._regret_scale * self._regret(index)
-            floor = self._floors[index] = ledger.mean.item(index) - width
-            self._hopes[index] = floor - regret / updates
+            regret = self._state.regrets[index] = self._regret_scale * self._regret(index)
+            floor = self._state.floors[index] = ledger.mean.item(index) - width
+            self._state.best_cases[index] = floor - regret / updates
 
     def _choose(self) -> Plan:
         among = self._candidates
-        missed_by = np.maximum(self._hopes[among] - self._floors.min(), 0)
-        train = among[np.lexsort((self._regrets[among], missed_by))[: self._slots]].tolist()
+        missed_by = np.maximum(self._state.best_cases[among] - self._state.floors.min(), 0)
+        train = among[np.lexsort((self._state.regrets[among], missed_by))[: self._slots]].tolist()
         return self._planned(train, train[0])

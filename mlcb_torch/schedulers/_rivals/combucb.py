@@ -6,7 +6,7 @@ import numpy as np
 
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound
-from mlcb_torch.schedulers._rival import AdviseFrom, Rival
+from mlcb_torch.schedulers._rivals.rival import AdviseFrom, Rival
 from mlcb_torch.schedulers.protocol import Plan
 
 

@@ -2,19 +2,39 @@
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import Bound, Feedback
-from mlcb_torch.schedulers._rival import AdviseFrom, Rival
-from mlcb_torch.schedulers._sampling import draw, softmin
+from mlcb_torch.schedulers._rivals.rival import AdviseFrom, Rival
+from mlcb_torch.schedulers._rivals.sampling import draw, softmin
 from mlcb_torch.schedulers.protocol import Plan
+from mlcb_torch.schedulers.state import RuleState, no_floats, saved_as
+
+
+@dataclass
+class _Estimates(RuleState):
+    losses: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_losses"))
+    """Unbiased estimates of the experts' summed losses."""
+    chances: dict[int, float] = field(default_factory=dict, metadata=saved_as("_chances"))
+    """How likely each of the planned experts was to be planned."""
+
+
+@dataclass
+class _GroupEstimates(_Estimates):
+    group_losses: np.ndarray = field(default_factory=no_floats, metadata=saved_as("_group_losses"))
+
+
+def _loss(feedback: Mapping[int, Feedback], index: int, served: float) -> float:
+    """One that sat the batch out is charged what was served, or sitting out would pay."""
+    return feedback[index].mean if index in feedback else served
 
 
 class _ImportanceWeighted(Rival):
-    _saved: ClassVar[tuple[str, ...]] = ("_losses", "_chances")
+    _state: _Estimates
+    _state_type = _Estimates
 
     def __init__(
         self,
@@ -26,17 +46,13 @@ class _ImportanceWeighted(Rival):
     ) -> None:
         super().__init__(advise_from, bound, seed=seed)
         self._rate = number("rate", rate)
-        self._losses = np.zeros(0)
-        """Unbiased estimates of the experts' summed losses."""
-        self._chances: dict[int, float] = {}
-        """How likely each of the planned experts was to be planned."""
 
     def _admitted(self, count: int) -> None:
-        self._losses = self._joined(self._losses, count)
+        self._state.losses = self._joined(self._state.losses, count)
 
     def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        for index, chance in self._chances.items():
-            self._losses[index] += feedback[index].mean / chance
+        for index, chance in self._state.chances.items():
+            self._state.losses[index] += _loss(feedback, index, served) / chance
 
 
 class LimitedAdvice(_ImportanceWeighted):
@@ -54,14 +70,16 @@ class LimitedAdvice(_ImportanceWeighted):
         among, slots = self._candidates, self._slots
         size = len(among)
         rate = self._rate * math.sqrt(slots * math.log(size) / ((self._rounds + 1) * size))
-        shares = softmin(self._losses[among], rate)
+        shares = softmin(self._state.losses[among], rate)
         drawn, by_luck = [draw(shares, self._rng)], 0.0
         if slots > 1:
             others = self._rng.permutation(size - 1)[: slots - 1].tolist()
             drawn += [other + (other >= drawn[0]) for other in others]
             by_luck = (slots - 1) / (size - 1)
-        self._chances = {among.item(i): by_luck + (1 - by_luck) * shares.item(i) for i in drawn}
-        return self._planned(list(self._chances), among.item(drawn[0]))
+        self._state.chances = {
+            among.item(i): by_luck + (1 - by_luck) * shares.item(i) for i in drawn
+        }
+        return self._planned(list(self._state.chances), among.item(drawn[0]))
 
 
 class HInf(_ImportanceWeighted):
@@ -76,35 +94,37 @@ class HInf(_ImportanceWeighted):
         bound: Gives the leaderboard's intervals.
     """
 
-    _saved = (*_ImportanceWeighted._saved, "_group_losses")
+    _state: _GroupEstimates
+    _state_type = _GroupEstimates
 
     def _admitted(self, count: int) -> None:
         super()._admitted(count)
-        self._group_losses = np.zeros(self._slots)
+        self._state.group_losses = np.zeros(self._slots)
 
     def _retired(self, index: int) -> None:
-        self._group_losses = np.zeros(self._slots)
+        self._state.group_losses = np.zeros(self._slots)
 
     def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
         super()._learn(feedback, served)
-        self._group_losses += [feedback[nominee].mean for nominee in self._chances]
+        self._state.group_losses += [_loss(feedback, i, served) for i in self._state.chances]
 
     def _choose(self) -> Plan:
+        state = self._state
         among, groups = self._candidates, self._slots
         rate = self._rate / math.sqrt(self._rounds + 1)
         # One column per group; the gaps in the last row can never be drawn.
         losses = np.full((math.ceil(len(among) / groups), groups), np.inf)
-        losses.flat[: len(among)] = self._losses[among]
+        losses.flat[: len(among)] = state.losses[among]
         shares = tsallis_shares(losses * rate)
         ends = shares.cumsum(0)
         rows = (ends < (1 - self._rng.random(groups)) * ends[-1]).sum(0).tolist()
-        self._chances = {
+        state.chances = {
             among.item(row * groups + group): shares.item(row, group)
             for group, row in enumerate(rows)
         }
-        nominees, group = list(self._chances), 0
+        nominees, group = list(state.chances), 0
         if groups > 1:
-            hedge = softmin(self._group_losses, 2 * rate * math.sqrt(math.log(groups)))
+            hedge = softmin(state.group_losses, 2 * rate * math.sqrt(math.log(groups)))
             group = draw(hedge, self._rng)
         return self._planned(nominees, nominees[group])
 

@@ -1,0 +1,1 @@
+"""What keeps stored runs and earlier subclasses going."""

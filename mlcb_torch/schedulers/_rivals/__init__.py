@@ -1,0 +1,1 @@
+"""The rules that M-LCB is compared with."""
