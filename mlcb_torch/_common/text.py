@@ -1,9 +1,11 @@
 """Keeps users' text from being run by the programs that show it."""
 
 import re
+from collections.abc import Mapping
 
 _FORMULA_START = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_ARGUMENT = re.compile(r"`(\w+)(=[^`]*)?`")
 _MARKDOWN_ENTITIES = {ord(char): f"&#{ord(char)};" for char in "\\`*_{}[]()<>#!|&~"}
 
 
@@ -36,3 +38,12 @@ def label(value: str, width: int = 28) -> str:
     if len(value) <= width:
         return value
     return f"{value[: (width - 1) // 2]}…{value[-(width // 2) :]}"
+
+
+def with_options(message: str, options: Mapping[str, str]) -> str:
+    """`message` with each known `argument` or `argument=value` spelt as a command takes it."""
+
+    def spelt(found: re.Match[str]) -> str:
+        return options[found[1]] + (found[2] or "") if found[1] in options else found[0]
+
+    return _ARGUMENT.sub(spelt, message)

@@ -13,13 +13,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from mlcb_torch._run.folder import RunFolder, holds_run
+from mlcb_torch._run.ranks import Ranks
+from mlcb_torch._run.report import leaderboard
+from mlcb_torch._run.signals import StopRequest
 from mlcb_torch.cli import _torchrun
-from mlcb_torch.cli._errors import CommandError, explain
-from mlcb_torch.cli._folder import RunFolder, holds_run
-from mlcb_torch.cli._ranks import Ranks
-from mlcb_torch.cli._report import leaderboard
-from mlcb_torch.cli._settings import plain
-from mlcb_torch.cli._signals import StopRequest
+from mlcb_torch.cli._config.assembly import assemble
+from mlcb_torch.cli._config.errors import CommandError, explain
+from mlcb_torch.cli._config.settings import plain
+from mlcb_torch.cli._config.stream_keys import naming_stream_keys
 
 log = logging.getLogger("mlcb_torch")
 
@@ -31,7 +33,7 @@ def run_job(config: DictConfig) -> float | None:
     if hydra.runtime.cwd not in sys.path:  # Last, so that no file there hides a library.
         sys.path.append(hydra.runtime.cwd)
     try:
-        with _torchrun.joined(config.get("device")) as ranks:
+        with _torchrun.joined(config.get("device")) as ranks, naming_stream_keys(config):
             if not ranks.leads:
                 _follow(config, ranks)
                 return None
@@ -50,21 +52,19 @@ def run_job(config: DictConfig) -> float | None:
 
 def _run_in(folder: RunFolder, config: DictConfig, hydra: Any, ranks: Ranks) -> float | None:
     checkpoint = folder.checkpoint_to_resume(_resume_path(config, folder.path, hydra))
-    from mlcb_torch.cli._run import Run  # Loads TensorBoard, which `--help` need not wait for.
-
     overrides = [text for text in hydra.overrides.task if not text.startswith("resume=")]
-    run = Run(config, list(map(shlex.quote, overrides)), checkpoint, ranks)
+    run = assemble(config, list(map(shlex.quote, overrides)), checkpoint, ranks)
+    resolved: Any = OmegaConf.to_container(config, resolve=True)
     with StopRequest() as stop:
-        configs = {"config": run.config, "overrides": overrides}
+        configs = {"config": resolved, "overrides": overrides}
         folder.accept(configs | {"hydra": {"hydra": _as_plain(hydra)}}, checkpoint)
         _torchrun.remember(ranks.from_lead(folder.path))
-        log.info(run.introduction())
-        summary = run.play(folder, _hparams(run.config, hydra), stop)
+        summary = run.lead(folder.path, _hparams(resolved, hydra), stop)
     shown = _relative(folder.path)
     print(f"\n{leaderboard(summary)}\nRun folder: {shown}")
     if stop.signal is not None:
         print(f"Stopped and saved. To carry on: {_resume_command(overrides, shown, hydra)}")
-    elif run.reads_files:
+    elif run.stream.preprocessing()["kind"] in ("table", "image"):
         print(f"Predict: {_command('mlcb-predict')} {shlex.quote(shown)} NEW_DATA")
     print(f"Charts: {_command('tensorboard')} --logdir {shlex.quote(shown)}", flush=True)
     if stop.signal is not None:
@@ -73,10 +73,8 @@ def _run_in(folder: RunFolder, config: DictConfig, hydra: Any, ranks: Ranks) -> 
 
 
 def _follow(config: DictConfig, ranks: Ranks) -> None:
-    from mlcb_torch.cli._run import Run
-
     log.setLevel(logging.ERROR)  # The lead says the same.
-    run = Run(config, [], None, ranks)
+    run = assemble(config, [], None, ranks)
     with StopRequest() as stop:
         _torchrun.remember(ranks.from_lead(None))
         run.follow(stop)

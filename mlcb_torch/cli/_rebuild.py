@@ -10,10 +10,10 @@ import yaml
 from torch import nn
 
 from mlcb_torch import models
-from mlcb_torch.cli._errors import blaming
-from mlcb_torch.cli._experts import build_model, fitted_if_torchvision
-from mlcb_torch.cli._folder import CONFIGS
-from mlcb_torch.cli._pools import recipes
+from mlcb_torch._run.folder import CONFIGS
+from mlcb_torch.cli._config.errors import blaming
+from mlcb_torch.cli._config.experts import build_model, fitted_if_torchvision
+from mlcb_torch.cli._config.pools import recipes
 
 _HARMLESS = {f"mlcb_torch.models.{name}" for name in models.__all__} | {
     f"torch.nn.{name}" for name in nn.modules.__all__

@@ -5,14 +5,15 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import hydra
 from omegaconf import OmegaConf
 
 from mlcb_torch.cli import _torchrun
-from mlcb_torch.cli._arguments import for_hydra
-from mlcb_torch.cli._errors import explain
+from mlcb_torch.cli._config.arguments import for_hydra
+from mlcb_torch.cli._config.errors import explain
 from mlcb_torch.cli._job import run_job
 
 __all__ = ["main"]
@@ -23,9 +24,13 @@ _FULL_ERROR = "HYDRA_FULL_ERROR"
 def main(argv: Sequence[str] | None = None) -> None:
     """Run with these arguments, or the process's. A failure ends in `SystemExit`."""
     wants_traceback = os.environ.get(_FULL_ERROR) == "1"
+    argv = sys.argv[1:] if argv is None else argv
+    if "--version" in argv:  # Hydra would answer with its own.
+        print(_versions())
+        return
     OmegaConf.register_new_resolver("mlcb.resumed_or", _resumed_or, replace=True)
     try:
-        first, arguments = for_hydra(sys.argv[1:] if argv is None else argv)
+        first, arguments = for_hydra(argv)
         with _as_process_arguments(arguments + _torchrun.overrides(arguments)):
             hydra.main(str(first), "config", version_base="1.3")(run_job)()
     except KeyboardInterrupt:
@@ -36,6 +41,14 @@ def main(argv: Sequence[str] | None = None) -> None:
             raise
         print(f"mlcb: error: {explain(error)}", file=sys.stderr)
         raise SystemExit(1) from None
+
+
+def _versions() -> str:
+    try:
+        own = version("mlcb-torch")
+    except PackageNotFoundError:
+        own = "(not installed)"
+    return f"mlcb-torch {own} (torch {version('torch')}, Hydra {hydra.__version__})"
 
 
 def _resumed_or(resume: object, new_folder: str) -> str:

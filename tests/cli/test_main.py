@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 import zipfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -15,8 +16,8 @@ from cli_toys import FIXTURES, failure, mlcb, summary, write_config, write_idx
 from hatchling.builders.wheel import WheelBuilder
 
 from mlcb_torch import models, scores
-from mlcb_torch.cli._arguments import for_hydra
-from mlcb_torch.cli._assembly import _score
+from mlcb_torch.cli._config.arguments import for_hydra
+from mlcb_torch.cli._config.assembly import _score
 from mlcb_torch.cli._rebuild import rebuild_model
 from mlcb_torch.streams.protocol import StreamInfo
 from mlcb_torch.streams.vision import mnist_family
@@ -222,3 +223,18 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     (folder,) = Path().glob("outputs/*/*")
     assert (folder / "run.png").read_bytes().startswith(b"\x89PNG")
     assert Path("site/mlcb_torch/py.typed").exists()
+
+
+def test_the_version_is_ours(capsys):
+    mlcb("--version")
+    assert capsys.readouterr().out.startswith(f"mlcb-torch {version('mlcb-torch')} ")
+
+
+def test_a_streams_arguments_are_named_as_keys(capsys):
+    Path("rows.csv").write_text(
+        "size,kind\n" + "".join(f"{n},{'ab'[n > 99]}\n" for n in range(200))
+    )
+    table = ("stream=table", "stream.path=rows.csv", "stream.target=kind", "pool=tabular")
+    assert "stream.holdout must be" in failure(capsys, *table, "stream.holdout=2")
+    mlcb(*table, "stream.shuffle=false", "rounds=1")
+    assert "stream.shuffle=true" in capsys.readouterr().err

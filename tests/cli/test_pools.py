@@ -7,13 +7,13 @@ import torch
 from omegaconf import OmegaConf
 
 from mlcb_torch import Selector, models
-from mlcb_torch.cli._arguments import SHIPPED
-from mlcb_torch.cli._experts import build_model, expert_builders
-from mlcb_torch.cli._pools import recipes
-from mlcb_torch.cli._settings import Settings
+from mlcb_torch.cli._config.arguments import SHIPPED
+from mlcb_torch.cli._config.experts import build_model, expert_builders
+from mlcb_torch.cli._config.pools import recipes
+from mlcb_torch.cli._config.settings import TopLevelKeys
 from mlcb_torch.streams.protocol import StreamInfo
 
-SETTINGS = Settings.read(OmegaConf.load(SHIPPED / "config.yaml"))
+SETTINGS = TopLevelKeys.read(OmegaConf.load(SHIPPED / "config.yaml"))
 INFO = StreamInfo("classification", (1, 28, 28), 10)
 LINEAR, MLP = ({"_target_": f"mlcb_torch.models.{name}"} for name in ("linear", "mlp"))
 

@@ -15,8 +15,8 @@ import torch
 from cli_toys import FIXTURES, failure, mlcb, summary
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
-from mlcb_torch.cli._folder import RunFolder
-from mlcb_torch.cli._signals import StopRequest
+from mlcb_torch._run.folder import RunFolder
+from mlcb_torch._run.signals import StopRequest
 
 SETTINGS = ("-cd", FIXTURES / "resume_conf", "stream=bars", "pool=moody", "batch_size=8")
 RUN = (*SETTINGS, "scheduler=paper", "rounds=20")
@@ -254,23 +254,3 @@ def test_a_mistyped_folder_is_not_created(capsys):
 def test_one_process_to_a_folder(copied, capsys):
     with RunFolder(copied):
         assert "Another mlcb is running" in failure(capsys, *RUN, "resume=run")
-
-
-@pytest.mark.parametrize(
-    ("version", "fixture", "run"),
-    [
-        (1, "checkpoint_format_1.pt", RUN),
-        (1, "checkpoint_format_1_two_ranks.pt", (*SETTINGS, "blend=2", "rounds=20")),
-        (2, "checkpoint_format_2.pt", (*SETTINGS, "blend=2", "rounds=20")),
-        (3, "checkpoint_format_3.pt", (*SETTINGS, "blend=stacked", "rounds=20")),
-    ],
-)
-def test_every_released_format_opens(straight, version, fixture, run):
-    """Each fixture is the checkpoint of its run with rounds=10. It is never to be made anew."""
-    Path("run").mkdir()
-    shutil.copy(FIXTURES / fixture, "run/checkpoint.pt")
-    assert (checkpoint("run")["format"], checkpoint("run")["selector"]["rounds"]) == (version, 10)
-    mlcb(*run, "resume=run")
-    resumed = summary("run")
-    assert (resumed["rounds"], resumed["examples"]) == (20, summary(straight)["examples"])
-    assert sum(row["updates"] for row in resumed["experts"]) == 40

@@ -10,7 +10,7 @@ import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mlcb_torch.cli._errors import suggestion
+from mlcb_torch.cli._config.errors import suggestion
 
 Spec = Mapping[str, Any]
 _RESERVED = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")
@@ -60,6 +60,10 @@ def build_function(spec: Any) -> Any:
         if not inspect.isclass(target):
             return target if len(spec) == 1 else build({**spec, "_partial_": True})
     return build(spec)
+
+
+def parameters_of(path: object) -> list[str]:
+    return list(_parameters(locate(path)) or ())
 
 
 def _nested(value: Any) -> Any:

@@ -2,25 +2,46 @@
 
 import io
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, TypedDict
 
 import torch
 
-from mlcb_torch.cli._folder import replacing
+from mlcb_torch._common.files import replacing
+from mlcb_torch._run.loop import TotalsState
+from mlcb_torch._run.seeding import GeneratorStates
 
 FORMAT = 3
-_PARTS = {"identity", "machine", "overrides", "selector", "stream", "tally", "tracking", "random"}
-_SHOWN_CHANGES = 5
-_ADDED_IN_FORMAT_2 = {"scheduler.bound.use_sizes"}
 
 
-def write(path: Path, state: Mapping[str, Any], remote: Iterable[tuple[str, Any]] = ()) -> None:
+class Origin(TypedDict):
+    """How a run was started."""
+
+    identity: dict[str, Any]
+    """The settings that may not change, as plain values."""
+    machine: dict[str, Any]
+    """The device and threads, which may change."""
+    overrides: list[str]
+    """The command's arguments, to remind the user of them."""
+
+
+class Checkpoint(Origin):
+    """What the file holds. These keys are a stored format."""
+
+    format: int
+    selector: dict[str, Any]
+    stream: Mapping[str, Any]
+    tally: TotalsState
+    tracking: dict[str, Any]
+    random: GeneratorStates
+
+
+def write(path: Path, state: Checkpoint, remote: Iterable[tuple[str, Any]] = ()) -> None:
     """The experts of other ranks are added to the same archive, each as soon as it arrives."""
     try:
         with replacing(path) as file:
-            _save({"format": FORMAT, **state}, file)
+            _save(state, file)
             for name, expert in remote:
                 _save(expert, content := io.BytesIO())
                 with zipfile.ZipFile(file, "a") as archive:
@@ -30,7 +51,7 @@ def write(path: Path, state: Mapping[str, Any], remote: Iterable[tuple[str, Any]
         raise OSError(f"Cannot write {path}: {cause}.") from error
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Checkpoint:
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:  # `torch.load` does not look at the checksums.
@@ -49,7 +70,7 @@ def read(path: Path) -> dict[str, Any]:
             f"{path} has format {version}, which is newer than this version reads ({FORMAT}). "
             "Upgrade mlcb_torch."
         )
-    if version not in range(1, FORMAT + 1) or not state.keys() >= _PARTS:
+    if version not in range(1, FORMAT + 1) or not state.keys() >= Checkpoint.__required_keys__:
         raise ValueError(f"{path} is not a checkpoint of mlcb.")
     return state
 
@@ -67,21 +88,7 @@ class SavedExperts(dict[str, Any]):
         return torch.load(content, map_location="cpu", weights_only=True)
 
 
-def check_same_run(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> None:
-    # Only the saved keys are compared, so that later versions may add to them.
-    old = saved["identity"]
-    changes = [line for key in old for line in _changes(key, old[key], identity.get(key))]
-    if len(changes) > _SHOWN_CHANGES:
-        changes[_SHOWN_CHANGES:] = [f"and {len(changes) - _SHOWN_CHANGES} more"]
-    if changes:
-        started = " ".join(saved["overrides"]) or "no overrides"
-        raise ValueError(
-            "\n  ".join(["The settings have changed since the run was saved:", *changes])
-            + f"\nResume it with those it had ({started}), or start a new run."
-        )
-
-
-def _save(state: Any, file: BinaryIO) -> None:
+def _save(state: Any, file: IO[bytes]) -> None:
     torch.save(state, file)
     file.seek(0)
     if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(file):
@@ -95,27 +102,3 @@ def _entry(archive: zipfile.ZipFile, name: str) -> str:
     """Torch reads an archive only if all of its entries are in one top folder."""
     top = archive.namelist()[0].partition("/")[0]
     return f"{top}/experts/{name.encode(errors='backslashreplace').hex()}.pt"
-
-
-def _changes(key: str, old: Any, new: Any) -> Iterator[str]:
-    if isinstance(old, Mapping) and isinstance(new, Mapping):
-        if key == "pool" and old.keys() != new.keys():
-            yield f"pool lost {_some(old.keys() - new.keys())}"
-            yield f"pool gained {_some(new.keys() - old.keys())}"
-        elif old.get("_target_") != new.get("_target_"):
-            yield from _changes(key, old.get("_target_"), new.get("_target_"))
-        else:
-            for name in {**old, **new}:
-                if name in old or f"{key}.{name}" not in _ADDED_IN_FORMAT_2:
-                    yield from _changes(f"{key}.{name}", old.get(name), new.get(name))
-    elif old != new:
-        yield f"{key} was {_shown(old)} and is now {_shown(new)}"
-
-
-def _some(names: set[str]) -> str:
-    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-    return (", ".join(sorted(names)[:3]) or "no expert") + more
-
-
-def _shown(value: Any) -> str:
-    return "null" if value is None else str(value)

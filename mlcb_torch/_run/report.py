@@ -3,22 +3,35 @@
 import dataclasses
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
 
 from mlcb_torch import Row
 from mlcb_torch._common.calling import call
+from mlcb_torch._common.files import replacing
 from mlcb_torch._common.tensors import to_device
 from mlcb_torch._common.text import printable
-from mlcb_torch.cli._folder import replacing
 from mlcb_torch.scores import Score
 
 SUMMARY_FORMAT = 1
 _SHOWN_ROWS = 20
+
+
+class Summary(TypedDict):
+    """What `summary.json` holds. docs/configuration.md describes the keys."""
+
+    format: int
+    rounds: int
+    examples: int
+    served_loss: float | None
+    best: str
+    holdout_loss: float | None
+    finished: bool
+    experts: list[dict[str, Any]]
 
 
 def holdout_loss(
@@ -38,13 +51,13 @@ def as_json(row: Row) -> dict[str, Any]:
     return {key: _finite(value) for key, value in dataclasses.asdict(row).items()}
 
 
-def write_summary(path: Path, summary: Mapping[str, Any]) -> None:
-    text = json.dumps({"format": SUMMARY_FORMAT, **summary}, indent=1, allow_nan=False)
+def write_summary(path: Path, summary: Summary) -> None:
+    text = json.dumps(summary, indent=1, allow_nan=False)
     with replacing(path) as file:
         file.write(text.encode() + b"\n")
 
 
-def leaderboard(summary: Mapping[str, Any]) -> str:
+def leaderboard(summary: Summary) -> str:
     rows = summary["experts"]
     shown = rows[:_SHOWN_ROWS]
     width = max(len("expert"), *(len(printable(row["name"])) for row in shown))

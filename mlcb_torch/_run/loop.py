@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
@@ -13,17 +13,32 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from mlcb_torch import Selector
 from mlcb_torch._common.tensors import leaves
 from mlcb_torch._common.text import printable
-from mlcb_torch.cli._errors import CommandError
-from mlcb_torch.cli._ranks import Ranks
-from mlcb_torch.cli._settings import Settings
-from mlcb_torch.cli._signals import StopRequest, WaitAbandoned
+from mlcb_torch._run.limits import Limits
+from mlcb_torch._run.ranks import Ranks
+from mlcb_torch._run.signals import StopRequest, WaitAbandoned
 from mlcb_torch.streams.protocol import Batch, Stream
 
 log = logging.getLogger("mlcb_torch")
 
 
+@dataclass(frozen=True)
+class LoopOptions:
+    limits: Limits
+    checkpoint_seconds: float
+    checkpoint_rounds: int | None
+    show_progress: bool
+
+
+class TotalsState(TypedDict):
+    examples: int
+    scored: int
+    score_sum: float
+
+
 @dataclass(slots=True)
-class Tally:
+class ServedTotals:
+    """The rows that were trained on, and the count and sum of the scores of what was served."""
+
     examples: int = 0
     scored: int = 0
     score_sum: float = 0.0
@@ -31,6 +46,13 @@ class Tally:
     @property
     def served_loss(self) -> float | None:
         return self.score_sum / self.scored if self.scored else None
+
+    def state_dict(self) -> TotalsState:
+        return {"examples": self.examples, "scored": self.scored, "score_sum": self.score_sum}
+
+    def load_state_dict(self, state: TotalsState) -> None:
+        self.examples, self.scored = state["examples"], state["scored"]
+        self.score_sum = state["score_sum"]
 
 
 class Loop:
@@ -40,15 +62,15 @@ class Loop:
         self,
         selector: Selector,
         stream: Stream,
-        settings: Settings,
-        tally: Tally,
+        options: LoopOptions,
+        totals: ServedTotals,
         save: Callable[[Mapping[str, Any]], None],
         ranks: Ranks,
     ) -> None:
-        self._selector, self._stream, self._settings = selector, stream, settings
-        self._tally, self._save, self._ranks = tally, save, ranks
+        self._selector, self._stream, self._options = selector, stream, options
+        self._totals, self._save, self._ranks = totals, save, ranks
         info = stream.info
-        self._rounds, self._passes = settings.limits(info)
+        self._rounds, self._passes = options.limits.rounds, options.limits.passes
         self._may_stall = not info.endless and info.batches_per_pass is None and ranks.count == 1
         self._position: Mapping[str, Any] | None = None
         """The stream's state before a read that has not returned."""
@@ -57,10 +79,10 @@ class Loop:
         """Play to the end or until asked to stop, then save."""
         on_screen = sys.stderr.isatty()
         bar = tqdm(
-            total=self._settings.length(self._stream.info),
+            total=self._options.limits.length,
             initial=self._selector.rounds,
             unit=" rounds",
-            disable=not (self._settings.progress and self._ranks.leads),
+            disable=not (self._options.show_progress and self._ranks.leads),
             dynamic_ncols=True,
             miniters=0,
         )
@@ -69,8 +91,8 @@ class Loop:
         self._checkpoint()
 
     def _play(self, stop: StopRequest, bar: tqdm, redraw_seconds: float) -> None:
-        selector, tally, every = self._selector, self._tally, self._settings.checkpoint_rounds
-        interval, result = self._settings.checkpoint_seconds, None
+        selector, totals, every = self._selector, self._totals, self._options.checkpoint_rounds
+        interval, result = self._options.checkpoint_seconds, None
         redraw_at, save_at = 0.0, time.monotonic() + interval
         due = False
         while selector.rounds != self._rounds:
@@ -86,10 +108,12 @@ class Loop:
             try:
                 result = selector.update(batch.x, batch.y, score_on=batch.score_on)
             except ValueError as error:
-                raise CommandError(f"Round {selector.rounds + 1}: {error}") from error
-            tally.examples += result.examples if batch.score_on is None else len(leaves(batch.y)[0])
-            tally.scored += result.examples
-            tally.score_sum += result.loss * result.examples
+                raise ValueError(f"Round {selector.rounds + 1}: {error}") from error
+            totals.examples += (
+                result.examples if batch.score_on is None else len(leaves(batch.y)[0])
+            )
+            totals.scored += result.examples
+            totals.score_sum += result.loss * result.examples
             now = time.monotonic()
             due = now >= save_at or (every is not None and result.round % every == 0)
             if now >= redraw_at:
@@ -127,6 +151,6 @@ class Loop:
             log.warning("%s The last checkpoint stays, and the next will be tried.", error)
 
     def _draw(self, bar: tqdm, advisor: str) -> None:
-        served = f"served loss {self._tally.served_loss:.4f}, advisor {printable(advisor)}"
+        served = f"served loss {self._totals.served_loss:.4f}, advisor {printable(advisor)}"
         bar.set_postfix_str(served, refresh=False)
         bar.update(self._selector.rounds - bar.n)

@@ -12,18 +12,18 @@ from torch.optim import Adam, AdamW, Optimizer
 
 from mlcb_torch import Expert, TorchExpert, losses
 from mlcb_torch._common.checks import number
-from mlcb_torch.cli._errors import blaming
-from mlcb_torch.cli._pools import recipes
-from mlcb_torch.cli._seeding import derived_seed, seed_all
-from mlcb_torch.cli._settings import Settings
-from mlcb_torch.cli._specs import Spec, build, build_function, locate
+from mlcb_torch._run.seeding import derived_seed, seed_all
+from mlcb_torch.cli._config.errors import blaming
+from mlcb_torch.cli._config.pools import recipes
+from mlcb_torch.cli._config.settings import TopLevelKeys
+from mlcb_torch.cli._config.specs import Spec, build, build_function, locate
 from mlcb_torch.streams.protocol import StreamInfo
 
 _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 
 
 def expert_builders(
-    pool: Spec, settings: Settings, info: StreamInfo
+    pool: Spec, settings: TopLevelKeys, info: StreamInfo
 ) -> dict[str, Callable[[], Expert]]:
     """What a builder makes depends on the seed and its name, not on which others were called."""
     return {
@@ -52,7 +52,7 @@ def task_loss(info: StreamInfo) -> losses.Loss:
     return info.loss or (losses.squared if info.task == "regression" else losses.cross_entropy)
 
 
-def _build_expert(name: str, recipe: Spec, settings: Settings, info: StreamInfo) -> Expert:
+def _build_expert(name: str, recipe: Spec, settings: TopLevelKeys, info: StreamInfo) -> Expert:
     seed_all(seed := derived_seed(settings.seed, name))
     with blaming(f"The expert {name}"):
         if "_target_" not in recipe:
@@ -65,7 +65,7 @@ def _build_expert(name: str, recipe: Spec, settings: Settings, info: StreamInfo)
         return expert
 
 
-def _torch_expert(recipe: Spec, settings: Settings, info: StreamInfo, seed: int) -> TorchExpert:
+def _torch_expert(recipe: Spec, settings: TopLevelKeys, info: StreamInfo, seed: int) -> TorchExpert:
     model = build_model(recipe["model"], info.input_shape, info.outputs).to(settings.device)
     optimizer = _optimizer(recipe["optimizer"], model)
     schedule, loss = recipe.get("lr_scheduler"), recipe.get("loss")

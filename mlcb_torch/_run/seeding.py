@@ -2,11 +2,16 @@
 
 import hashlib
 import random
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
+
+
+class GeneratorStates(TypedDict):
+    python: tuple[Any, ...]
+    numpy: tuple[Any, ...]
+    torch: torch.Tensor
 
 
 def derived_seed(seed: int, name: str) -> int:
@@ -20,7 +25,7 @@ def seed_all(seed: int) -> None:
     torch.manual_seed(seed)
 
 
-def generator_states() -> dict[str, Any]:
+def generator_states() -> GeneratorStates:
     kind, keys, *rest = np.random.get_state(legacy=True)
     return {
         "python": random.getstate(),
@@ -29,7 +34,7 @@ def generator_states() -> dict[str, Any]:
     }
 
 
-def restore_generators(states: Mapping[str, Any]) -> None:
+def restore_generators(states: GeneratorStates) -> None:
     random.setstate(states["python"])
     np.random.set_state(states["numpy"])
     torch.set_rng_state(states["torch"])

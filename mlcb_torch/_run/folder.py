@@ -5,13 +5,15 @@ import logging
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from logging.handlers import MemoryHandler
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import yaml
+
+from mlcb_torch._common.files import replacing
 
 CHECKPOINT, SUMMARY, PICTURE, LOG = "checkpoint.pt", "summary.json", "run.png", "mlcb.log"
 CONFIGS = ".hydra"
@@ -20,20 +22,6 @@ _EVENTS_WITHOUT_POINTS = 1024
 """The most bytes that event files hold before the first round."""
 
 log = logging.getLogger("mlcb_torch")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes `path`'s place once all of it is on the disk."""
-    draft = path.with_name(f".{path.name}.partial")
-    try:
-        with draft.open("w+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class RunFolder:

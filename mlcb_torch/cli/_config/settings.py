@@ -9,10 +9,10 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch.cli._errors import suggestion
+from mlcb_torch._run.limits import Limits
+from mlcb_torch._run.loop import LoopOptions
+from mlcb_torch.cli._config.errors import suggestion
 from mlcb_torch.streams.protocol import StreamInfo
-
-_ENDLESS_ROUNDS = 2000
 
 
 def plain(config: DictConfig, key: str) -> Any:
@@ -37,7 +37,7 @@ def _refuse_misspelt(config: DictConfig, known: list[str]) -> None:
 
 
 @dataclass(frozen=True)
-class Settings:
+class TopLevelKeys:
     budget: int
     rounds: Any
     passes: int | None
@@ -55,7 +55,7 @@ class Settings:
     progress: bool
 
     @classmethod
-    def read(cls, config: DictConfig) -> "Settings":
+    def read(cls, config: DictConfig) -> "TopLevelKeys":
         values = {field.name: plain(config, field.name) for field in fields(cls)}
         _refuse_misspelt(config, [*values, "resume", "stream", "pool", "scheduler"])
         for key in ("rounds", "horizon"):
@@ -83,25 +83,13 @@ class Settings:
                 f"device={self.device} cannot be used here ({reason}). Try device=cpu."
             ) from error
 
-    def limits(self, info: StreamInfo) -> tuple[int | None, int | None]:
-        """The most rounds and the most passes. The run ends at whichever comes first."""
-        if isinstance(self.rounds, int):
-            return self.rounds, self.passes
-        return _ENDLESS_ROUNDS if self.rounds and info.endless else None, self.passes or 1
-
-    def length(self, info: StreamInfo) -> int | None:
-        """How many rounds the run will have, if that is known."""
-        rounds, passes = self.limits(info)
-        batches = passes * info.batches_per_pass if passes and info.batches_per_pass else None
-        return min(filter(None, (rounds, batches)), default=None)
-
-    @property
-    def checkpoint_seconds(self) -> float:
-        return self.checkpoint.get("seconds") or math.inf
-
-    @property
-    def checkpoint_rounds(self) -> int | None:
-        return self.checkpoint.get("rounds")
+    def loop_options(self, info: StreamInfo) -> LoopOptions:
+        return LoopOptions(
+            limits=Limits.of(self.rounds, self.passes, info),
+            checkpoint_seconds=self.checkpoint.get("seconds") or math.inf,
+            checkpoint_rounds=self.checkpoint.get("rounds"),
+            show_progress=self.progress,
+        )
 
     def _check_checkpoint(self) -> None:
         checks = {"seconds": number, "rounds": whole_number}

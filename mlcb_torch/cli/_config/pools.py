@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mlcb_torch.cli._errors import suggestion
-from mlcb_torch.cli._specs import Spec
+from mlcb_torch.cli._config.errors import suggestion
+from mlcb_torch.cli._config.specs import Spec
 
 _SHARED = (
     "model",

@@ -1,20 +1,26 @@
-"""From the configuration to a stream and a selector. Nothing here touches the run's folder."""
+"""From the configuration to a run that is ready to play. Nothing here writes to its folder."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import DictConfig, open_dict
 
 from mlcb_torch import Blend, Selector, StackedBlend, scores
 from mlcb_torch._common.checks import whole_number
-from mlcb_torch.cli._errors import blaming, suggestion
-from mlcb_torch.cli._experts import expert_builders, task_loss
-from mlcb_torch.cli._pools import recipes
-from mlcb_torch.cli._ranks import Ranks
-from mlcb_torch.cli._seeding import derived_seed, seed_all
-from mlcb_torch.cli._settings import Settings, plain
-from mlcb_torch.cli._specs import build, build_function
+from mlcb_torch._run import checkpoint
+from mlcb_torch._run.checkpoint import Origin
+from mlcb_torch._run.ranks import Ranks
+from mlcb_torch._run.seeding import derived_seed, seed_all
+from mlcb_torch._run.training import TrainingRun
+from mlcb_torch.cli._config.errors import blaming, suggestion
+from mlcb_torch.cli._config.experts import expert_builders, task_loss
+from mlcb_torch.cli._config.identity import check_same_run, identity
+from mlcb_torch.cli._config.settings import TopLevelKeys, plain
+from mlcb_torch.cli._config.specs import build, build_function
 from mlcb_torch.streams.protocol import Stream, StreamInfo
 
 # Targets are standardised, so a miss of three standard deviations is the worst score.
@@ -24,28 +30,48 @@ _SCORES: dict[str, scores.Score] = {
     "squared": scores.SquaredError(scale=3),
     "absolute": scores.AbsoluteError(scale=3),
 }
-_DECISIVE = (
-    "budget",
-    "batch_size",
-    "seed",
-    "scheduler",
-    "horizon",
-    "score",
-    "blend",
-    "averaging",
-    "clip_grad_norm",
-    "autocast",
-)
 
 
-@dataclass(frozen=True)
-class Assembly:
-    stream: Stream
-    selector: Selector
-    score: scores.Score
+def assemble(
+    config: DictConfig, overrides: list[str], resume_from: Path | None, ranks: Ranks
+) -> TrainingRun:
+    """Raises if the configuration or the checkpoint will not do. Only the lead has the latter."""
+    settings = TopLevelKeys.read(config)
+    if settings.threads is not None:
+        torch.set_num_threads(settings.threads)
+    saved = None if resume_from is None else checkpoint.read(resume_from)
+    experts: Mapping[str, Any] = {}
+    if resume_from is not None and saved is not None:
+        experts = checkpoint.SavedExperts(resume_from, saved["selector"].pop("experts"))
+    saved = ranks.from_lead(saved)
+    if ranks.count > 1 and config.stream.get("path") == "-":
+        raise ValueError("Each rank reads the stream, so it cannot be a pipe. Give a file.")
+    stream = _open_stream(config, settings)
+    options = settings.loop_options(stream.info)
+    horizon = options.limits.length if saved is None else saved["identity"]["horizon"]
+    _fill_in(config, stream.info, settings.horizon or horizon)
+    machine = {"device": settings.device, "threads": torch.get_num_threads()}
+    origin = Origin(identity=identity(config), machine=machine, overrides=overrides)
+    if saved is not None:
+        check_same_run(saved, origin["identity"])
+    selector, score = _selector_and_score(config, settings, stream.info, ranks)
+    seed_all(derived_seed(settings.seed, "/rounds"))
+    run = TrainingRun(
+        selector,
+        stream,
+        score,
+        options=options,
+        origin=origin,
+        ranks=ranks,
+        uses_stream_score=settings.score is None,
+    )
+    if saved is not None:
+        with blaming(f"Cannot resume from {resume_from or 'the checkpoint'}"):
+            run.restore(saved, experts, resume_from)
+    return run
 
 
-def open_stream(config: DictConfig, settings: Settings) -> Stream:
+def _open_stream(config: DictConfig, settings: TopLevelKeys) -> Stream:
     seed_all(derived_seed(settings.seed, "/stream"))
     spec = plain(config, "stream")
     stream = build(spec, batch_size=settings.batch_size, seed=settings.seed)
@@ -54,7 +80,7 @@ def open_stream(config: DictConfig, settings: Settings) -> Stream:
     return stream
 
 
-def fill_in(config: DictConfig, info: StreamInfo, horizon: int | None) -> None:
+def _fill_in(config: DictConfig, info: StreamInfo, horizon: int | None) -> None:
     """Add what is known only once the stream is open, for the pool and scheduler to refer to."""
     with open_dict(config):
         config.horizon = horizon
@@ -66,17 +92,9 @@ def fill_in(config: DictConfig, info: StreamInfo, horizon: int | None) -> None:
         }
 
 
-def identity(config: DictConfig) -> dict[str, Any]:
-    """What a resumed run must share with the saved one. The stream checks its own data."""
-    return {
-        "stream": plain(config, "stream")["_target_"],
-        "pool": recipes(plain(config, "pool")),
-        **{key: plain(config, key) for key in _DECISIVE},
-    }
-
-
-def assemble(config: DictConfig, settings: Settings, stream: Stream, ranks: Ranks) -> Assembly:
-    info = stream.info
+def _selector_and_score(
+    config: DictConfig, settings: TopLevelKeys, info: StreamInfo, ranks: Ranks
+) -> tuple[Selector, scores.Score]:
     with blaming("scheduler"):
         scheduler = build(plain(config, "scheduler"), seed=settings.seed, horizon=config.horizon)
     with blaming("score"):
@@ -85,8 +103,7 @@ def assemble(config: DictConfig, settings: Settings, stream: Stream, ranks: Rank
     selector = ranks.new_selector(
         builders, settings.budget, scheduler=scheduler, score=score, blend=_blend(settings, info)
     )
-    seed_all(derived_seed(settings.seed, "/rounds"))
-    return Assembly(stream, selector, score)
+    return selector, score
 
 
 def _score(spec: Any, info: StreamInfo, bounded: bool) -> scores.Score:
@@ -104,7 +121,7 @@ def _score(spec: Any, info: StreamInfo, bounded: bool) -> scores.Score:
     return replace(score, clip=bounded) if isinstance(score, scores.ScaledError) else score
 
 
-def _blend(settings: Settings, info: StreamInfo) -> Blend | None:
+def _blend(settings: TopLevelKeys, info: StreamInfo) -> Blend | None:
     if settings.blend is None or settings.blend is False:
         return None
     if info.task == "bandit":

@@ -1,0 +1,1 @@
+"""A run of the command, made of objects alone: its loop, folder, checkpoints and report."""

@@ -1,0 +1,1 @@
+"""From arguments and configs to objects, and from errors to messages that name config keys."""

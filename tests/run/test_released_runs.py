@@ -1,0 +1,58 @@
+"""A run that a released version stored goes on as that version would have gone on.
+
+Each checkpoint is of its run after 10 rounds. `checkpoints_after_20_rounds.pt` holds what the
+release of format 3 made of them. None of these files is ever to be made anew.
+"""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from cli_toys import FIXTURES, mlcb, summary
+
+RUN = ("-cd", FIXTURES / "resume_conf", "stream=bars", "pool=moody", "batch_size=8", "rounds=20")
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def flat(weights):
+    return torch.cat([tensor.flatten().float() for tensor in weights.values()])
+
+
+def assert_holds(found, expected):
+    """Later versions may add keys, and another machine may round otherwise."""
+    for key, value in expected.items():
+        assert found[key] == (pytest.approx(value, rel=1e-4) if isinstance(value, float) else value)
+
+
+@pytest.mark.parametrize(
+    ("version", "fixture", "setting"),
+    [
+        (1, "checkpoint_format_1.pt", "scheduler=paper"),
+        (1, "checkpoint_format_1_two_ranks.pt", "blend=2"),
+        (2, "checkpoint_format_2.pt", "blend=2"),
+        (3, "checkpoint_format_3.pt", "blend=stacked"),
+    ],
+)
+def test_every_released_format_opens(version, fixture, setting):
+    Path("run").mkdir()
+    stored = torch.load(shutil.copy(FIXTURES / fixture, "run/checkpoint.pt"), weights_only=True)
+    assert (stored["format"], stored["selector"]["rounds"]) == (version, 10)
+    mlcb(*RUN, setting, "rounds=15", "resume=run")
+    mlcb(*RUN, setting, "resume=run")
+
+    expected = torch.load(FIXTURES / "checkpoints_after_20_rounds.pt", weights_only=True)[fixture]
+    found = summary("run")
+    for row, expected_row in zip(found["experts"], expected["summary"].pop("experts"), strict=True):
+        assert_holds(row, expected_row)
+    assert_holds(found, expected["summary"])
+    experts = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
+    weights = {
+        "trained": {name: flat(state["model"]) for name, state in experts.items()},
+        "exported": flat(torch.load("run/best_model.pt", weights_only=True)),
+    }
+    torch.testing.assert_close(weights, {key: expected[key] for key in weights}, atol=1e-4, rtol=0)
