@@ -1,18 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench-setup
+.PHONY: run test test-slow test-oldest lint docs bench-setup
 
 run: .venv/.installed
 	$(BIN)/mlcb $(ARGS)
 
 test: .venv/.installed
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
+
+test-slow: .venv/.installed
+	$(BIN)/pytest -n 2 -m slow $(ARGS)
+
+# Each dependency at the lower bound that pyproject.toml declares, in an environment of its own.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install -c .venv-oldest/constraints.txt -e ".[dev]"
+	.venv-oldest/bin/pytest -n 2 -m "not slow" $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: .venv/.installed
+	$(BIN)/python docs/build_api.py outputs/api
 
 bench-setup: .venv/.installed
 	$(BIN)/pip install -e ".[bench]"
