@@ -69,8 +69,8 @@ class Shapes(_DrawnInBlocks):
     def __init__(
         self, size: int = 16, noise: float = 0.3, *, batch_size: int = 32, seed: int = 0
     ) -> None:
-        self._size = whole_number("stream.size", size, _GLYPH_SIDE)
-        self._noise = number("stream.noise", noise, closed=True)
+        self._size = whole_number("`size`", size, _GLYPH_SIDE)
+        self._noise = number("`noise`", noise, closed=True)
         self.info = StreamInfo(
             "classification", (1, size, size), len(_GLYPHS), tuple(_GLYPHS), endless=True
         )
@@ -94,8 +94,8 @@ class Vectors(_DrawnInBlocks):
     def __init__(
         self, features: int = 20, classes: int = 5, *, batch_size: int = 32, seed: int = 0
     ) -> None:
-        whole_number("stream.features", features)
-        whole_number("stream.classes", classes, 2)
+        whole_number("`features`", features)
+        whole_number("`classes`", classes, 2)
         self.info = StreamInfo("classification", (features,), classes, endless=True)
         super().__init__(
             {"features": features, "classes": classes}, batch_size=batch_size, seed=seed

@@ -30,7 +30,7 @@ def mnist_family(
 ) -> ImageStream:
     """`root` has the four idx files, or torchvision's `name`/raw folder with them."""
     if name not in _MNIST_FAMILY:
-        raise ValueError(f"stream.name must be one of {', '.join(_MNIST_FAMILY)}, got {name!r}.")
+        raise ValueError(f"`name` must be one of {', '.join(_MNIST_FAMILY)}, got {name!r}.")
     from torchvision import datasets
 
     dataset, top = getattr(datasets, name), _folder(root, must_exist=not download, fetchable=True)
@@ -88,10 +88,10 @@ def image_folder(
     """
     top = _folder(root, must_exist=True, fetchable=False)
     sides = size if isinstance(size, list | tuple) and len(size) == 2 else (size, size)
-    if whole_number("stream.channels", channels) not in (1, 3):
-        raise ValueError(f"stream.channels must be 1 or 3, got {channels}.")
-    shape = (channels, *(whole_number("stream.size", side) for side in sides))
-    share = number("stream.holdout", holdout, 0, 0.9, closed=True)
+    if whole_number("`channels`", channels) not in (1, 3):
+        raise ValueError(f"`channels` must be 1 or 3, got {channels}.")
+    shape = (channels, *(whole_number("`size`", side) for side in sides))
+    share = number("`holdout`", holdout, 0, 0.9, closed=True)
     train_folder, test_folder = _split_folders(top)
     train = _by_class(train_folder)
     if len(train) < 2:
@@ -113,16 +113,16 @@ def image_folder(
 
 def _folder(root: Folder | None, must_exist: bool, fetchable: bool) -> Path:
     if root is None:
-        raise ValueError("This stream needs stream.root=FOLDER.")
+        raise ValueError("This stream needs `root=FOLDER`.")
     folder = Path(str(root)).expanduser()
     if must_exist and not folder.is_dir():
         problem = f"There is no folder {folder}"
-        raise FileNotFoundError(_absent(problem) if fetchable else f"{problem}. Check stream.root.")
+        raise FileNotFoundError(_absent(problem) if fetchable else f"{problem}. Check `root`.")
     return folder
 
 
 def _absent(problem: str) -> str:
-    return f"{problem}. Point stream.root at the data, or add stream.download=true to fetch it."
+    return f"{problem}. Point `root` at the data, or add `download=true` to fetch it."
 
 
 def _subfolders(folder: Path) -> list[Path]:

@@ -93,7 +93,7 @@ def test_a_cut_or_missing_idx_file_is_named(tmp_path, zipped):
 
 @pytest.mark.parametrize("open_stream", [cifar10, lambda *a, **k: mnist_family("MNIST", *a, **k)])
 def test_a_download_must_be_asked_for(tmp_path, open_stream):
-    with pytest.raises(FileNotFoundError, match=r"stream\.download=true"):
+    with pytest.raises(FileNotFoundError, match="`download=true`"):
         open_stream(tmp_path)
     with pytest.raises(ConnectionError):
         open_stream(tmp_path, download=True)
