@@ -185,6 +185,33 @@ def test_a_picture_reads_alike_however_it_was_saved(tmp_path):
         assert read_picture(path, (3, 2, 3)).tolist() == [grey.tolist()] * 3, path
 
 
+@pytest.mark.parametrize("level", [0, 200, 32768, 65535])
+def test_sixteen_bits_are_scaled_by_the_formats_range_whatever_the_picture_holds(tmp_path, level):
+    (tmp_path / "full.pgm").write_bytes(b"P5 1 1 65535\n" + level.to_bytes(2, "big"))
+    (tmp_path / "twelve.pgm").write_text(f"P2 1 1 4095\n{level // 16}\n")
+    for name in ("deep.png", "deep.tif"):
+        Image.fromarray(np.full((1, 1), level, np.uint16)).save(tmp_path / name)
+    signed = np.full((1, 1), level - 32768, np.int16).view(np.uint16)
+    Image.fromarray(signed).save(tmp_path / "signed.tif", tiffinfo={339: 2})
+    for path in find_pictures(tmp_path):
+        assert read_picture(path, (1, 1, 1)).item() == round(level / 257), path
+
+
+def test_a_format_that_this_pillow_lacks_is_named(tmp_path, monkeypatch):
+    Image.init()
+    monkeypatch.delitem(Image.OPEN, "AVIF", raising=False)
+    monkeypatch.setattr("PIL.features.get_supported_modules", list)
+    (tmp_path / "a.jpg").write_bytes(b"\0\0\0\x20ftypavif" + bytes(20))
+    with pytest.raises(ValueError, match=r"it is AVIF, which Pillow .* --upgrade pillow"):
+        read_picture(tmp_path / "a.jpg", (1, 1, 1))
+
+
+def test_pictures_that_are_not_read_are_mentioned(tmp_path, caplog):
+    (tmp_path / "IMG_1.HEIC").touch()
+    assert find_pictures(tmp_path) == []
+    assert "IMG_1.HEIC" in caplog.text
+
+
 @pytest.mark.parametrize("kind", [Shapes, Vectors])
 def test_a_generated_stream_resumes_anywhere(kind):
     stream, other = kind(batch_size=700), kind(batch_size=700)
