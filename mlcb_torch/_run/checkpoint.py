@@ -9,8 +9,8 @@ from typing import IO, Any, TypedDict
 import torch
 
 from mlcb_torch._common.files import replacing
+from mlcb_torch._common.seeding import GeneratorStates
 from mlcb_torch._run.loop import TotalsState
-from mlcb_torch._run.seeding import GeneratorStates
 
 FORMAT = 3
 

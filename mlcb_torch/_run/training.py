@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mlcb_torch import Selector
+from mlcb_torch._common import seeding
 from mlcb_torch._common.tensors import same
-from mlcb_torch._run import checkpoint, report, seeding
+from mlcb_torch._run import checkpoint, report
 from mlcb_torch._run.checkpoint import Checkpoint, Origin
 from mlcb_torch._run.folder import CHECKPOINT, PICTURE, SUMMARY
 from mlcb_torch._run.loop import Loop, LoopOptions, ServedTotals

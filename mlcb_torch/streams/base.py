@@ -34,7 +34,7 @@ class FiniteStream(ABC):
 
     noun: ClassVar[str] = "examples"
     """What messages call the examples."""
-    holdout_batch: ClassVar[int] = 256
+    holdout_batch = 256
 
     def __init__(self, batch_size: int, seed: int) -> None:
         self.batch_size = whole_number("batch_size", batch_size)
@@ -60,6 +60,11 @@ class FiniteStream(ABC):
     def held_out(self, rows: np.ndarray) -> Examples:
         """The held-out examples at those indices."""
 
+    @property
+    def lap(self) -> int:
+        """How many passes are over."""
+        return self.batches // self.batches_per_pass if self.batches_per_pass else 0
+
     def why_one_pass(self) -> str | None:
         """What rules out a second pass and how to mend that, as the end of a sentence."""
         if self.held_out_count >= 2:
@@ -70,10 +75,9 @@ class FiniteStream(ABC):
         )
 
     def next_batch(self, passes: int | None) -> Batch | None:
-        obstacle, per_pass = self.why_one_pass(), self.batches_per_pass
+        obstacle, per_pass, lap = self.why_one_pass(), self.batches_per_pass, self.lap
         if obstacle and passes is not None and passes > 1:
             raise ValueError(f"{passes} passes were asked for, but {obstacle}.")
-        lap = self.batches // per_pass if per_pass else 0
         if passes is not None and lap >= passes:
             return None
         if (lap and obstacle) or (examples := self.training_batch(self.batches)) is None:

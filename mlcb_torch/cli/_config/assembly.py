@@ -11,10 +11,10 @@ from omegaconf import DictConfig, open_dict
 
 from mlcb_torch import Blend, Selector, StackedBlend, scores
 from mlcb_torch._common.checks import whole_number
+from mlcb_torch._common.seeding import derived_seed, seed_all
 from mlcb_torch._run import checkpoint
 from mlcb_torch._run.checkpoint import Origin
 from mlcb_torch._run.ranks import Ranks
-from mlcb_torch._run.seeding import derived_seed, seed_all
 from mlcb_torch._run.training import TrainingRun
 from mlcb_torch.cli._config.errors import blaming, suggestion
 from mlcb_torch.cli._config.experts import expert_builders, task_loss
