@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import nn
 from mlcb_torch import models
 from mlcb_torch._run.folder import CONFIGS
 from mlcb_torch.cli._config.errors import blaming
-from mlcb_torch.cli._config.experts import build_model, fitted_if_torchvision
+from mlcb_torch.cli._config.networks import build_model, fitted_if_torchvision
 from mlcb_torch.cli._config.pools import recipes
 
 _HARMLESS = {f"mlcb_torch.models.{name}" for name in models.__all__} | {
@@ -21,18 +21,14 @@ _HARMLESS = {f"mlcb_torch.models.{name}" for name in models.__all__} | {
 
 
 def rebuild_model(
-    run_dir: str | os.PathLike[str],
-    name: str,
-    input_shape: Sequence[int],
-    outputs: int,
-    trust: bool = False,
+    run_dir: str | os.PathLike[str], description: Mapping[str, Any], trust: bool = False
 ) -> nn.Module:
-    """The model of the expert `name`, on the CPU and with fresh weights.
+    """The model of an export that does not describe it, on the CPU and with fresh weights.
 
     A `_target_` can name any function, and the folder may come from anyone. So without `trust`,
     only built-in networks, torchvision's classifiers and the layers of `torch.nn` are built.
     """
-    path = Path(run_dir) / CONFIGS / "config.yaml"
+    name, path = description["name"], Path(run_dir) / CONFIGS / "config.yaml"
     if not path.is_file():
         raise ValueError(f"{path} is missing. Copy the run's whole folder, {CONFIGS} included.")
     with blaming(str(path)):
@@ -46,10 +42,17 @@ def rebuild_model(
             f"Building this model would run {', '.join(map(repr, foreign))}, as {path} asks. If "
             "you trust whoever made the run, pass --trust-code, in the folder that has that code."
         )
+    if description["format"] == 1 and isinstance(spec, Mapping):  # No fitted network has it.
+        spec = {**spec, "_fit_": False}
     if trust and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     with blaming(f"The model of {name!r}"):
-        return build_model(spec, input_shape, outputs)
+        return build_model(
+            spec,
+            description["input_shape"],
+            description["outputs"],
+            preprocessing=description["preprocessing"],
+        )
 
 
 def _targets(value: Any, seen: set[int]) -> Iterator[str]:

@@ -13,16 +13,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from mlcb_torch._common.files import replacing
-from mlcb_torch._common.text import encodable, printable, spreadsheet_text
+from mlcb_torch._common.text import encodable, printable, spreadsheet_text, with_options
 from mlcb_torch.export import BestModel, Prediction, load_best_model
+from mlcb_torch.export._architecture import is_described
 from mlcb_torch.export._files import DESCRIPTION, WEIGHTS, read_description
 
 __all__ = ["main"]
 
 log = logging.getLogger("mlcb_torch")
 
-_SPELLING = ("encoding", "delimiter", "header", "decimal", "day_first")
-_STREAM_KEY = re.compile(rf"`({'|'.join(_SPELLING)})\b([^`]*)`")
+_FILE_FORMAT = ("encoding", "delimiter", "header", "decimal", "day_first")
+_FLAGS = {name: "--" + name.replace("_", "-") for name in _FILE_FORMAT}
 _INCOMPLETE, _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 
@@ -38,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # As after `| head`. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         log.error("%s", error)
         return _FAILED
     except KeyboardInterrupt:
@@ -76,12 +77,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 class _Messages(logging.Formatter):
-    """The table reader names its settings by mlcb's keys. Here they are flags."""
+    """The table reader names its arguments. Here they are flags."""
 
     def format(self, record: logging.LogRecord) -> str:
-        text = _STREAM_KEY.sub(
-            lambda key: "--" + key[1].replace("_", "-") + key[2], record.getMessage()
-        )
+        text = with_options(record.getMessage(), _FLAGS)
         return "mlcb-predict: " + "\n".join(map(printable, text.expandtabs().split("\n")))
 
 
@@ -91,9 +90,9 @@ def _predict(options: argparse.Namespace) -> int:
     best = _load(options.run_dir, options.trust_code)
     if options.probabilities and best.labels is None:
         raise ValueError("This run predicts a number, so it has no --probabilities.")
-    spelling = {name: getattr(options, name) for name in _SPELLING}
-    spelling["day_first"] = {"true": True, "false": False}.get(options.day_first)
-    predictions = best.predict(options.data, keep=options.keep, **spelling)
+    file_format = {name: getattr(options, name) for name in _FILE_FORMAT}
+    file_format["day_first"] = {"true": True, "false": False}.get(options.day_first)
+    predictions = best.predict(options.data, keep=options.keep, **file_format)
     first = list(islice(predictions, 1))  # An unusable file is refused before anything is written.
     header = ["row", *(first[0].kept if first else options.keep), "prediction"]
     listed = best.labels if best.labels and options.probabilities else ()
@@ -117,12 +116,11 @@ def _predict(options: argparse.Namespace) -> int:
 
 def _load(run_dir: Path, trust: bool) -> BestModel:
     description = read_description(run_dir)
-    if description["layers"] is not None:
+    if is_described(description):
         return load_best_model(run_dir)
     from mlcb_torch.cli._rebuild import rebuild_model  # Loads Hydra.
 
-    name, shape, outputs = (description[key] for key in ("name", "input_shape", "outputs"))
-    return load_best_model(run_dir, rebuild_model(run_dir, name, shape, outputs, trust))
+    return load_best_model(run_dir, rebuild_model(run_dir, description, trust))
 
 
 def _answer(prediction: Prediction, listed: Sequence[str]) -> list[Any]:

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch.export import _inputs
-from mlcb_torch.export._files import probe, read_description, read_weights
-from mlcb_torch.export._layers import build_layers
+from mlcb_torch.export._architecture import build_architecture
+from mlcb_torch.export._files import read_description, read_weights, renamed
+from mlcb_torch.export._likeness import difference, outputs_of, plain_name
 from mlcb_torch.streams.table import decode_numbers, encode_rows
 
 log = logging.getLogger("mlcb_torch")
@@ -43,11 +45,7 @@ class BestModel:
         data: str | os.PathLike[str] | Iterable[Mapping[str, Any]],
         *,
         keep: Sequence[str] = (),
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        header: int | None = None,
-        decimal: str | None = None,
-        day_first: bool | None = None,
+        **file_format: Any,
     ) -> Iterator[Prediction]:
         """One prediction for each row or picture, in order, read and made a batch at a time.
 
@@ -55,27 +53,22 @@ class BestModel:
             data: A table's path ("-" for standard input), rows as dicts, a picture, or a folder
                 of pictures.
             keep: Columns to copy to `Prediction.kept`, such as an id.
-            encoding, delimiter, header, decimal, day_first: As for `TableStream`.
+            file_format: How a table is written, as for `TableStream`: `encoding`, `delimiter`,
+                `header`, `decimal`, `day_first` and the like.
         """
         kind = self._preprocessing["kind"]
-        file_format = {
-            "encoding": encoding,
-            "delimiter": delimiter,
-            "header": header,
-            "decimal": decimal,
-            "day_first": day_first,
-        }
+        file_format = {name: value for name, value in file_format.items() if value is not None}
         keep = [keep] if isinstance(keep, str) else keep
-        if kind == "table":
+        if kind in ("table", "text"):
             batches: Iterator[Any] = encode_rows(
                 data, self._preprocessing, keep=keep, **file_format
             )
         elif kind != "image":
             raise ValueError(
-                "This run learned from generated data, so it has no way to read a file. Call its "
-                "model on tensors: mlcb_torch.export.load_best_model(RUN_DIR).model."
+                "This run learned from generated data or from your own code, so it has no way to "
+                "read a file. Call its model: mlcb_torch.export.load_best_model(RUN_DIR).model."
             )
-        elif keep or {*file_format.values()} != {None} or not isinstance(data, str | os.PathLike):
+        elif keep or file_format or not isinstance(data, str | os.PathLike):
             raise ValueError(
                 "This run learned from pictures. Give their path, and no table options."
             )
@@ -84,8 +77,7 @@ class BestModel:
         return (prediction for batch in batches for prediction in self._answers(batch))
 
     def _answers(self, batch: _inputs.Inputs) -> Iterator[Prediction]:
-        with torch.no_grad():
-            outputs = self.model(batch.x.to(next(self.model.parameters(), batch.x).device))
+        outputs = outputs_of(self.model, batch.x)
         values = self._decoded(outputs.cpu().double().reshape(len(batch.x), -1)).tolist()
         for row, kept, place, problem in zip(values, *batch[1:], strict=True):
             if not problem and not all(map(math.isfinite, row)):
@@ -96,7 +88,17 @@ class BestModel:
                 yield Prediction(row[0], None, kept)
             else:
                 chances = dict(zip(self.labels, row, strict=True))
-                yield Prediction(self.labels[row.index(max(row))], chances, kept)
+                yield Prediction(self.labels[self._choice(row)], chances, kept)
+
+    def _choice(self, chances: list[float]) -> int:
+        """The likeliest class. Beside a rare one, the usual class must pass a higher bar."""
+        classes = list(range(len(chances)))
+        usual = self._preprocessing.get("target", {}).get("usual")
+        if usual is not None:
+            if chances[usual["label"]] > usual["above"]:
+                return usual["label"]
+            classes.remove(usual["label"])
+        return max(classes, key=chances.__getitem__)
 
     def _decoded(self, outputs: Tensor) -> Tensor:
         if self.labels is None:
@@ -114,36 +116,33 @@ def load_best_model(run_dir: str | os.PathLike[str], model: nn.Module | None = N
     Args:
         run_dir: Any folder with `best_model.pt` and `best_model.json`.
         model: A new instance of the best expert's network, to load the weights into. Not needed
-            for a plain `nn.Sequential` of common layers, as the built-in networks are.
+            for the built-in and the pretrained networks, or any `nn.Sequential` of common layers.
     """
     description = read_description(run_dir)
     weights, name = read_weights(run_dir, description), description["name"]
-    rebuilt = model is None
-    if model is None:
-        if description["layers"] is None:
-            raise ValueError(
-                f"The network of {name!r} is not a plain stack of layers. Build it and pass it as "
-                "model=."
-            )
-        model = build_layers(description["layers"])
+    is_given = model is not None
+    if model is None and (model := _built(description)) is None:
+        raise ValueError(
+            f"The export does not describe the network of {name!r}, which has code of its own. "
+            "Build it and pass it as model=."
+        )
+    own_names = {plain_name(key): key for key in model.state_dict()}
+    weights = renamed(weights, lambda key: own_names.get(plain_name(key), key))
     try:
-        model.load_state_dict(weights, assign=rebuilt)
+        model.load_state_dict(weights, assign=not is_given)
     except RuntimeError as error:
         raise ValueError(f"The weights of {name!r} do not fit this network. {error}") from None
-    model.eval()
-    if not rebuilt and not _answers_alike(model, description):
-        log.warning(
-            "%r answers differently than when it was exported. Has its code changed since?", name
-        )
+    if unlike := difference(model.eval(), description):
+        log.warning("%r %s", name, unlike)
     return BestModel(model, description)
 
 
-def _answers_alike(model: nn.Module, description: Mapping[str, Any]) -> bool:
-    if (then := description["probe"]) is None:
-        return True
-    now = probe(model, tuple(description["input_shape"])) or []
-    # Wide enough for another device's arithmetic.
-    slack = 0.01 * max(map(abs, then)) + 1e-4
-    return len(now) == len(then) and all(
-        abs(a - b) <= slack for a, b in zip(now, then, strict=True)
-    )
+def _built(description: Mapping[str, Any]) -> nn.Module | None:
+    try:
+        return build_architecture(description)
+    except ImportError:
+        raise
+    except Exception as error:  # Each library refuses a damaged description in its own way.
+        reraise_interrupt(error)
+        problem = f"The network of {description['name']!r} cannot be built as described"
+        raise ValueError(f"{problem}: {error}") from error

@@ -1,15 +1,11 @@
-"""Writing and reading `best_model.pt` and `best_model.json`.
-
-The architecture is not stored as a program: `torch.export.load` unpickles parts of its archive
-without restriction, and `torch.jit.load` runs the code in its own.
-"""
+"""Writing and reading `best_model.pt` and `best_model.json`."""
 
 import hashlib
 import json
-import math
 import os
 import pickle
-from collections.abc import Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +14,12 @@ from torch import nn
 
 from mlcb_torch._common.files import replacing
 from mlcb_torch._common.tensors import snapshot
-from mlcb_torch.export._layers import describe_layers
+from mlcb_torch.export._architecture import describe_architecture
+from mlcb_torch.export._likeness import patches, plain_name, probe, uncompiled
+from mlcb_torch.pretrained._wrappers import Wrapper
 from mlcb_torch.streams.protocol import Stream
 
-FORMAT = 1
+FORMAT = 2
 WEIGHTS, DESCRIPTION = "best_model.pt", "best_model.json"
 _KEYS = {
     "name",
@@ -33,7 +31,6 @@ _KEYS = {
     "probe",
     "preprocessing",
 }
-_PROBED_OUTPUTS = 16
 
 
 def save_best_model(
@@ -49,21 +46,25 @@ def save_best_model(
     """
     folder, info = Path(run_dir), stream.info
     folder.mkdir(parents=True, exist_ok=True)
+    state = renamed(snapshot(model.state_dict()), plain_name)
+    description: dict[str, Any] = {
+        "format": FORMAT,
+        "name": name,
+        "task": info.task,
+        "input_shape": list(info.input_shape),
+        "outputs": info.outputs,
+        "labels": None if info.labels is None else list(info.labels),
+        "architecture": repr(uncompiled(model)).splitlines(),
+        "layers": None,
+        "patches": patches(model),
+        "preprocessing": stream.preprocessing(),
+    }
+    description["probe"] = probe(model, description)
+    description |= describe_architecture(model, state, description)
+    description["format"] = _oldest_format(model, description)
     with replacing(folder / DESCRIPTION) as text, replacing(folder / WEIGHTS) as weights:
-        torch.save(snapshot(model.state_dict()), weights)
-        description = {
-            "format": FORMAT,
-            "name": name,
-            "task": info.task,
-            "input_shape": list(info.input_shape),
-            "outputs": info.outputs,
-            "labels": None if info.labels is None else list(info.labels),
-            "architecture": repr(model).splitlines(),
-            "layers": describe_layers(model),
-            "weights_sha256": _digest(weights),
-            "probe": probe(model, info.input_shape),
-            "preprocessing": stream.preprocessing(),
-        }
+        torch.save(state, weights)
+        description["weights_sha256"] = _digest(weights)
         text.write(json.dumps(description, indent=1, allow_nan=False).encode() + b"\n")
         text.flush()
         os.fsync(text.fileno())  # A full disk must show before the weights are replaced.
@@ -111,16 +112,23 @@ def read_weights(run_dir: str | os.PathLike[str], description: Mapping[str, Any]
         raise ValueError(f"{path} holds more than tensors, so it is not loaded.") from None
 
 
-def probe(model: nn.Module, input_shape: tuple[int, ...]) -> list[float] | None:
-    """The first outputs for a fixed input. They tell whether a rebuilt model is the same one."""
-    x = torch.arange(math.prod(input_shape), dtype=torch.float32).sin().reshape(1, *input_shape)
-    try:
-        with torch.no_grad():
-            outputs = model(x.to(next(model.parameters(), x).device))
-        values = outputs.flatten()[:_PROBED_OUTPUTS].float().tolist()
-    except Exception:  # A model may refuse made-up input, which must not cost a run its export.
-        return None
-    return values if all(map(math.isfinite, values)) else None
+def renamed(state: dict[str, Any], rename: Callable[[str], str]) -> dict[str, Any]:
+    """A module's state under other names. Its layers' versions follow."""
+    result: Any = OrderedDict((rename(name), value) for name, value in state.items())
+    versions = {rename(name): each for name, each in getattr(state, "_metadata", {}).items()}
+    vars(result)["_metadata"] = versions
+    return result
+
+
+def _oldest_format(model: nn.Module, description: Mapping[str, Any]) -> int:
+    """1 wherever its readers would make the same predictions."""
+    is_new = (
+        isinstance(uncompiled(model), Wrapper)
+        or "network" in description
+        or not all(hasattr(nn, layer["type"]) for layer in description["layers"] or ())
+        or description["preprocessing"]["kind"] == "text"
+    )
+    return max(2 if is_new else 1, description["preprocessing"].get("format", 1))
 
 
 def _digest(file: Any) -> str:

@@ -257,6 +257,81 @@ def test_an_own_network_is_built_only_with_trust(predict, monkeypatch, caplog):
     assert "answers differently" in caplog.text
 
 
+def small_stack():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 2))
+
+
+def export_bare(model, folder="run"):
+    stream = stream_of(StreamInfo("classification", (3,), 2), kind="none")
+    save_best_model(folder, model, name="best", stream=stream)
+    return json.loads(Path(folder, "best_model.json").read_text())
+
+
+# Each acts only on large values, which the export's fixed input does not bring about.
+PATCHES = {
+    "forward hook on 1": lambda m: m[1].register_forward_hook(lambda _, x, y: y.clamp(max=9)),
+    "forward pre-hook on the whole model": lambda m: m.register_forward_pre_hook(
+        lambda _, x: x[0].clamp(max=9)
+    ),
+    "patched forward on 1": lambda m: setattr(m[1], "forward", lambda x: x.clamp(0, 9)),
+}
+
+
+@pytest.mark.parametrize("phrase", PATCHES)
+def test_a_patched_model_never_comes_back_unpatched_in_silence(phrase, caplog):
+    model, again = small_stack(), small_stack()
+    PATCHES[phrase](model)
+    assert export_bare(model)["layers"] is None
+    with pytest.raises(ValueError, match="pass it as model="):
+        load_best_model("run")
+    PATCHES[phrase](again)
+    load_best_model("run", again)
+    assert not caplog.text
+    load_best_model("run", small_stack())
+    assert f"was exported with a {phrase}" in caplog.text
+
+
+def test_a_description_that_gives_other_outputs_is_mentioned(caplog):
+    about = export_bare(small_stack())
+    amend(layers=[about["layers"][0], {"type": "Tanh", "args": {}}, about["layers"][2]])
+    load_best_model("run")
+    assert "answers differently" in caplog.text
+
+
+def test_a_compiled_model_is_exported_as_the_plain_one(caplog):
+    def never(graph, inputs):
+        raise AssertionError("It was compiled.")
+
+    about = export_bare(torch.compile(small_stack(), backend=never))
+    assert about == export_bare(small_stack(), "plain")
+    assert about["format"] == 1
+    partly = small_stack()
+    partly[0] = torch.compile(nn.Linear(3, 4), backend=never)
+    assert torch.equal(load_best_model("run", partly).model[0].weight, small_stack()[0].weight)
+    assert not caplog.text
+
+
+def test_exporting_leaves_a_model_in_training_as_it_was():
+    model = nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2), nn.Dropout().eval(), nn.Dropout())
+    assert export_bare(model)["layers"] is not None
+    assert [layer.training for layer in model] == [True, True, False, True]
+    assert model[1].num_batches_tracked == 0
+
+
+@pytest.mark.parametrize(("above", "answer"), [(0.6, "a"), (0.8, "c")])
+def test_the_usual_class_is_answered_only_above_its_bar(above, answer):
+    export()
+    about = json.loads(Path("my run/best_model.json").read_text())
+    model = models.linear(about["input_shape"], 3).eval()
+    model[0].weight.data.zero_()
+    model[0].bias.data = torch.tensor([0.7, 0.1, 0.2]).log()
+    about["preprocessing"]["target"]["usual"] = {"label": 0, "above": above}
+    info = StreamInfo("classification", tuple(about["input_shape"]), 3, ("a", "b", "c"))
+    save_best_model("rare", model, name="best", stream=stream_of(info, **about["preprocessing"]))
+    assert {each.value for each in load_best_model("rare").predict("train.csv")} == {answer}
+
+
 class Touches:
     def __reduce__(self):
         return Path.touch, (Path("touched"),)
@@ -275,7 +350,7 @@ def pickled_object():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda: amend(format=2), "Upgrade"),
+        (lambda: amend(format=3), "Upgrade"),
         (lambda: amend(layers=[{"type": "DataParallel", "args": {}}]), "unknown to this version"),
         (lambda: Path("run/best_model.json").write_text('{"form'), "json is damaged"),
         (lambda: Path("run/best_model.json").write_text('{"format": 1}'), "json is damaged"),

@@ -1,8 +1,7 @@
 """From a recipe to an expert."""
 
 import functools
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -12,8 +11,9 @@ from torch.optim import Adam, AdamW, Optimizer
 
 from mlcb_torch import Expert, TorchExpert, losses
 from mlcb_torch._common.checks import number
-from mlcb_torch._run.seeding import derived_seed, seed_all
+from mlcb_torch._common.seeding import derived_seed, seed_all
 from mlcb_torch.cli._config.errors import blaming
+from mlcb_torch.cli._config.networks import build_model, sizes
 from mlcb_torch.cli._config.pools import recipes
 from mlcb_torch.cli._config.settings import TopLevelKeys
 from mlcb_torch.cli._config.specs import Spec, build, build_function, locate
@@ -32,22 +32,6 @@ def expert_builders(
     }
 
 
-def build_model(spec: Any, input_shape: Sequence[int], outputs: int) -> nn.Module:
-    model = build(fitted_if_torchvision(spec), **_sizes(input_shape, outputs))
-    if not isinstance(model, nn.Module):
-        raise ValueError(f"{spec['_target_']} must give an nn.Module, but gave {model!r}.")
-    return model
-
-
-def fitted_if_torchvision(spec: Any) -> Any:
-    """`torchvision.models.resnet18` as it comes would have 3 channels and 1,000 classes."""
-    target = str(spec.get("_target_")) if isinstance(spec, Mapping) else ""
-    module, _, name = target.rpartition(".")
-    if module != "torchvision.models" or not name.islower() or name == "get_model":
-        return spec
-    return {**spec, "_target_": "mlcb_torch.models.from_torchvision", "name": name}
-
-
 def task_loss(info: StreamInfo) -> losses.Loss:
     return info.loss or (losses.squared if info.task == "regression" else losses.cross_entropy)
 
@@ -57,7 +41,7 @@ def _build_expert(name: str, recipe: Spec, settings: TopLevelKeys, info: StreamI
     with blaming(f"The expert {name}"):
         if "_target_" not in recipe:
             return _torch_expert(recipe, settings, info, seed)
-        expert = build(recipe, seed=seed, **_sizes(info.input_shape, info.outputs))
+        expert = build(recipe, seed=seed, **sizes(info.input_shape, info.outputs))
         if not isinstance(expert, Expert):
             raise ValueError(
                 f"{recipe['_target_']} is not a whole expert. Put a network under the key model."
@@ -109,12 +93,3 @@ def _regret_bound(spec: Any, optimizer: Optimizer) -> Callable[[int, float], flo
         exponent = number("regret_bound.exponent", spec.get("exponent", 0.5), 0, 1, closed=True)
         return lambda updates, delta: scale * updates**exponent
     return None if spec is None else build_function(spec)
-
-
-def _sizes(input_shape: Sequence[int], outputs: int) -> dict[str, Any]:
-    return {
-        "input_shape": tuple(input_shape),
-        "in_features": math.prod(input_shape),
-        "in_channels": input_shape[0] if input_shape else 1,
-        **dict.fromkeys(("outputs", "out_features", "num_classes"), outputs),
-    }
