@@ -1,4 +1,4 @@
-"""Any torch data set as a stream. See docs/streams.md."""
+"""Any torch data set as a stream. See docs/datasets.md."""
 
 import inspect
 import logging
