@@ -1,5 +1,6 @@
 """Trains each expert alone, once, and keeps what a scheduler could ever learn about it."""
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ import torch
 
 from experiments.benchmark.data import Data
 from experiments.benchmark.tasks import Task, seed_of
-from mlcb_torch import MLCB, AllExpertsFailedError, Expert, Selector
-from mlcb_torch.bounds import Feedback
+from mlcb_torch import AllExpertsFailedError, Expert, Selector
+from mlcb_torch.bounds import Feedback, SubGaussian
+from mlcb_torch.schedulers import RoundRobin
 
 _CHECKPOINTS = 32
 _EARLY_ROWS = 2000
@@ -56,13 +58,13 @@ class Curves:
             return cls(**{**saved, "batch_size": int(saved["batch_size"])})
 
 
-class _Listener(MLCB):
+class _Listener(RoundRobin):
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(bound=SubGaussian())  # It takes any score.
         self.heard: list[Feedback] = []
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        self.heard.append(feedback[0])
+        self.heard += feedback.values()
 
 
 def record(task: Task, rows: Data, seed: int) -> Curves:
@@ -72,7 +74,7 @@ def record(task: Task, rows: Data, seed: int) -> Curves:
 
 def holdout_loss(task: Task, expert: Expert, x: torch.Tensor, y: torch.Tensor) -> float:
     outputs = torch.cat([expert.advise(part) for part in x.split(250)])
-    return float(task.score(outputs, y).mean()) if outputs.isfinite().all() else 1.0
+    return float(task.score(outputs, y).mean()) if outputs.isfinite().all() else math.nan
 
 
 def _train_alone(
@@ -97,7 +99,7 @@ def _train_alone(
         try:
             selector.update(x, y, served=unused)
         except (AllExpertsFailedError, ValueError):
-            advice[updates] = 1.0
+            advice[updates] = math.nan
             break
         seconds += time.process_time() - start
         if updates in checkpoints:
@@ -107,5 +109,7 @@ def _train_alone(
     for index, feedback in enumerate(listener.heard):
         mean[index], variance[index] = feedback.mean, feedback.variance
     at = np.log1p(np.arange(task.rounds + 1))
-    curve = np.interp(at, np.log1p(list(advice)), list(advice.values()))
+    # A model that has failed is charged 1, or what it lost untrained if that is more.
+    losses = np.nan_to_num(list(advice.values()), nan=max(1.0, advice[0]))
+    curve = np.interp(at, np.log1p(list(advice)), losses)
     return mean, variance, curve, seconds / max(1, len(listener.heard))

@@ -1,5 +1,6 @@
 """The benchmark's real data, none of which needs a download."""
 
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,9 @@ class Data(NamedTuple):
     @property
     def outputs(self) -> int:
         return 1 if self.y.is_floating_point() else int(self.y.max()) + 1
+
+
+Loader = Callable[..., Data]
 
 
 def fashion(root: Path = FASHION_ROOT) -> Data:

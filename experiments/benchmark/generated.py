@@ -35,6 +35,15 @@ def teacher(inputs: int, hidden: int, classes: int, noise: float) -> Data:
     return split(x, logits.argmax(1), _HOLDOUT)
 
 
+def surface(inputs: int, hidden: int, noise: float) -> Data:
+    """A target from a random tanh network, standardised, with Gaussian `noise`."""
+    rng = generator()
+    x = torch.randn(_ROWS, inputs, generator=rng)
+    features = (x @ torch.randn(inputs, hidden, generator=rng) * 2 / inputs**0.5).tanh()
+    y = features @ torch.randn(hidden, generator=rng)
+    return split(x, standardised(y, y) + noise * torch.randn(_ROWS, generator=rng), _HOLDOUT)
+
+
 def friedman() -> Data:
     """Friedman's first regression function, with noise of standard deviation 0.5."""
     rng = generator()

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,10 +27,8 @@ class Task:
     batch_size: int
     rounds: int
     score: scores.Score = scores.zero_one
-
-    @property
-    def held_out(self) -> bool:
-        return any(task.name == self.name for task in _HELD_OUT)
+    held_out: bool = False
+    """If so, no constant of the default may be chosen by looking at it."""
 
     def expert(self, name: str, rows: Data, seed: int) -> TorchExpert:
         torch.manual_seed(seed_of(seed, name))
@@ -128,7 +126,6 @@ _TUNING = [
     Task("bananas", data.bananas, _SMALL, 2, 2000),
     Task("teacher64", partial(generated.teacher, 20, 16, 4, 0.2), _SIXTY_FOUR, 32, 2000),
 ]
-# No setting of the default may be chosen by looking at these.
 _HELD_OUT = [
     Task("tops", data.tops, _PICTURES, 16, 1500),
     Task("footwear", data.footwear, _MIXED, 8, 2250),
@@ -145,4 +142,4 @@ _HELD_OUT = [
     Task("ripples", generated.ripples, _THIRTY_TWO, 64, 1500, _SQUARED),
     Task("blobs64", partial(generated.blobs, 12, 60, 6, 0.7), _SIXTY_FOUR, 16, 2000),
 ]
-TASKS = {task.name: task for task in _TUNING + _HELD_OUT}
+TASKS = {task.name: task for task in _TUNING + [replace(t, held_out=True) for t in _HELD_OUT]}
