@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -67,9 +67,15 @@ class _Listener(RoundRobin):
         self.heard += feedback.values()
 
 
-def record(task: Task, rows: Data, seed: int) -> Curves:
-    columns = zip(*(_train_alone(task, rows, name, seed) for name in task.pool), strict=True)
-    return Curves(task.batch_size, *map(np.array, columns))
+Column = tuple[np.ndarray, np.ndarray, np.ndarray, float]
+"""One expert's part of each array in `Curves`."""
+
+
+def record(
+    task: Task, rows: Data, seed: int, train: Callable[[Task, Data, str, int], Column] | None = None
+) -> Curves:
+    columns = [(train or _train_alone)(task, rows, name, seed) for name in task.pool]
+    return Curves(task.batch_size, *map(np.array, zip(*columns, strict=True)))
 
 
 def holdout_loss(task: Task, expert: Expert, x: torch.Tensor, y: torch.Tensor) -> float:
@@ -77,12 +83,21 @@ def holdout_loss(task: Task, expert: Expert, x: torch.Tensor, y: torch.Tensor) -
     return float(task.score(outputs, y).mean()) if outputs.isfinite().all() else math.nan
 
 
-def _train_alone(
-    task: Task, rows: Data, name: str, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def checkpoints_of(rounds: int) -> list[int]:
+    """The updates after which the advice is measured."""
+    return sorted({0, *np.geomspace(1, rounds, _CHECKPOINTS).round().astype(int).tolist()})
+
+
+def interpolate_advice(measured: Mapping[int, float], rounds: int) -> np.ndarray:
+    """A model that has failed is charged 1, or what it lost untrained if that is more."""
+    losses = np.nan_to_num(list(measured.values()), nan=max(1.0, measured[0]))
+    return np.interp(np.log1p(np.arange(rounds + 1)), np.log1p(list(measured)), losses)
+
+
+def _train_alone(task: Task, rows: Data, name: str, seed: int) -> Column:
     expert, listener = task.expert(name, rows, seed), _Listener()
     selector = Selector({name: expert}, 1, scheduler=listener, score=task.score)
-    checkpoints = {0, *np.geomspace(1, task.rounds, _CHECKPOINTS).round().astype(int).tolist()}
+    checkpoints = set(checkpoints_of(task.rounds))
     rng = torch.Generator().manual_seed(seed)
 
     def measure(updates: int) -> float:
@@ -108,8 +123,5 @@ def _train_alone(
     mean, variance = np.full((2, task.rounds), np.nan)
     for index, feedback in enumerate(listener.heard):
         mean[index], variance[index] = feedback.mean, feedback.variance
-    at = np.log1p(np.arange(task.rounds + 1))
-    # A model that has failed is charged 1, or what it lost untrained if that is more.
-    losses = np.nan_to_num(list(advice.values()), nan=max(1.0, advice[0]))
-    curve = np.interp(at, np.log1p(list(advice)), losses)
+    curve = interpolate_advice(advice, task.rounds)
     return mean, variance, curve, seconds / max(1, len(listener.heard))

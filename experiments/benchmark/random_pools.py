@@ -60,8 +60,8 @@ def _regression(rng: random.Random, held_out: bool) -> Callable[..., Data]:
 
 
 def _expert(rng: random.Random, index: int) -> tuple[str, Recipe]:
-    hidden = [rng.choice([8, 16, 32, 64, 96])] * rng.choice([0, 1, 1, 2, 2, 3])
-    activation = rng.choice(["relu", "relu", "tanh", "gelu"])
+    hidden = [rng.choice([8, 16, 32, 48, 64])] * rng.choice([0, 1, 1, 2, 2, 3])
+    activation = rng.choice(["relu", "relu", "tanh"])
     kind = rng.choice(["adam", *_OPTIMIZERS])
     optimizer, low, high = _OPTIMIZERS[kind]
     lr = low * (high / low) ** rng.random()
@@ -73,6 +73,6 @@ def _expert(rng: random.Random, index: int) -> tuple[str, Recipe]:
 
 RANDOM_POOLS = {
     task.name: task
-    for held_out, count in ((False, 40), (True, 24))
+    for held_out, count in ((False, 120), (True, 60))
     for task in (random_task(number, held_out) for number in range(count))
 }

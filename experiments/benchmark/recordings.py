@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from experiments.benchmark import data
+from experiments.benchmark.compiled_training import train_compiled
 from experiments.benchmark.curves import Curves, record
 from experiments.benchmark.random_pools import RANDOM_POOLS
 from experiments.benchmark.tasks import TASKS, Task
@@ -21,7 +22,7 @@ class Run(NamedTuple):
 class Recordings:
     def __init__(self, folder: Path, fashion_root: Path = data.FASHION_ROOT) -> None:
         self._folder = folder / "curves"
-        self._load = lru_cache(1)(partial(_load, fashion_root))
+        self._load = lru_cache(8)(partial(_load, fashion_root))
 
     def rows(self, task: Task) -> data.Data:
         return self._load(task.load)
@@ -29,7 +30,8 @@ class Recordings:
     def run(self, task: Task, seed: int) -> Run:
         path, sizes = self._folder / f"{task.name}-{seed}.npz", self._folder / f"{task.name}.json"
         if not path.exists():
-            record(task, self.rows(task), seed).save(path)
+            train = train_compiled if task.name in RANDOM_POOLS else None
+            record(task, self.rows(task), seed, train).save(path)
         if not sizes.exists():
             sizes.write_text(json.dumps(task.sizes(self.rows(task))))
         return Run(task, seed, Curves.load(path), json.loads(sizes.read_text()))

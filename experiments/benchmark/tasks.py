@@ -30,24 +30,29 @@ class Task:
     held_out: bool = False
     """If so, no constant of the default may be chosen by looking at it."""
 
-    def expert(self, name: str, rows: Data, seed: int) -> TorchExpert:
+    def build(self, name: str, rows: Data, seed: int) -> tuple[Any, torch.optim.Optimizer]:
         torch.manual_seed(seed_of(seed, name))
         network, optimizer = self.pool[name]
         model = network(rows.x.shape[1:], rows.outputs)
-        return TorchExpert(model, optimizer(model.parameters()), loss=training_loss(rows))
+        return model, optimizer(model.parameters())
+
+    def expert(self, name: str, rows: Data, seed: int) -> TorchExpert:
+        return TorchExpert(*self.build(name, rows, seed), loss=training_loss(rows))
 
     def sizes(self, rows: Data) -> list[int]:
         """What a selector would tell its scheduler of each model."""
         return [self.expert(name, rows, 0).weight_uses(rows.x[:1]) for name in self.pool]
 
-    def batches(self, rows: Data, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def order(self, rows: Data, seed: int) -> Tensor:
         """One shuffled pass, or draws with replacement where the data is too short for that."""
         rng, wanted = torch.Generator().manual_seed(seed), self.rounds * self.batch_size
         if wanted <= len(rows.y):
-            order = torch.randperm(len(rows.y), generator=rng)[:wanted]
-        else:
-            order = torch.randint(len(rows.y), (wanted,), generator=rng)
-        return ((rows.x[batch], rows.y[batch]) for batch in order.split(self.batch_size))
+            return torch.randperm(len(rows.y), generator=rng)[:wanted]
+        return torch.randint(len(rows.y), (wanted,), generator=rng)
+
+    def batches(self, rows: Data, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+        batches = self.order(rows, seed).split(self.batch_size)
+        return ((rows.x[batch], rows.y[batch]) for batch in batches)
 
 
 def training_loss(rows: Data) -> losses.Loss:
