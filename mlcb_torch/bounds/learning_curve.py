@@ -66,6 +66,7 @@ class LearningCurve(RaceBound):
         use_sizes: Turn it off for a pool whose small models are the likely winners.
     """
 
+    bounded, non_negative = False, True
     edition = 2
     use_sizes = True
 

@@ -81,9 +81,10 @@ def test_one_of_many_near_ties_is_trained_throughout():
     assert race.updates[race.advisors[-1]] > 1300
 
 
-def test_the_scores_unit_does_not_matter():
+@pytest.mark.parametrize("other", [2.0**-14, 2.0**10])
+def test_the_scores_unit_does_not_matter(other):
     curves = [learner(0.1, 20), learner(0.2, 2), learner(0.3, 5)]
-    large, small = (Race(curves, 1, unit=unit).run(400) for unit in (1.0, 2.0**-14))
+    large, small = (Race(curves, 1, unit=unit).run(400) for unit in (1.0, other))
     assert (large.updates, large.advisors) == (small.updates, small.advisors)
 
 
