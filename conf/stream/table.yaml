@@ -1,6 +1,6 @@
-# Your own table: CSV, TSV, JSON Lines or Parquet. See docs/tables.md.
+# Your own table: CSV, TSV, JSON, Excel, Parquet or Feather. See docs/tables.md.
 _target_: mlcb_torch.streams.table.TableStream
-path: null          # a file, or - for standard input
+path: null          # a file, a folder or pattern of parts, or - for standard input
 target: null        # the column to predict
 task: null          # classification or regression; null infers it
 
@@ -16,6 +16,7 @@ bad_rows: stop      # or skip; either way each is reported
 numeric: []
 categorical: []
 dates: []
+free_text: []
 ignore: []
 missing: null       # words for a gap; null is NA, N/A, NaN, null, ? and the like
 match_case: false   # true keeps "Yes" and "yes" apart
@@ -26,3 +27,7 @@ delimiter: null     # comma, semicolon, tab, pipe, space, or one character
 header: null        # the line of the column names; 0 if there are none
 decimal: null       # point or comma
 day_first: null     # is 01/02/2024 in February?
+quotes: null        # false reads quotation marks as text; true always as quoting
+sheet: null         # a workbook's sheet, by name or by number from 1
+
+edition: 2          # of the reading rules; a stored run keeps its own

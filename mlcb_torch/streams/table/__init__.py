@@ -1,7 +1,7 @@
 """A user's own table, as a stream or as new rows for a trained model. See docs/tables.md."""
 
-from mlcb_torch.streams.table._new_rows import encode_rows, read_columns
+from mlcb_torch.streams.table._new_rows import encode_rows
 from mlcb_torch.streams.table._stream import TableStream
 from mlcb_torch.streams.table._target_scale import decode_numbers
 
-__all__ = ["TableStream", "decode_numbers", "encode_rows", "read_columns"]
+__all__ = ["TableStream", "decode_numbers", "encode_rows"]

@@ -8,10 +8,10 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from mlcb_torch.streams.table._rows import MAX_LINE
+from mlcb_torch.streams.table._rows import MAX_LINE, Request, Warn
 
 Line = tuple[int, str]
 
@@ -25,11 +25,13 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _UNREADABLE = {
-    ZIP: "a zip archive or an Excel workbook. Give it as a file, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd. Pipe it in through zstdcat",
-    b"ARROW1": "an Arrow file. Save it as Parquet",
-    b"SQLite format": "a database. Export the table as CSV",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd. Pipe it in through zstdcat",
+    rb"FEA1": "in the first version of Feather. Save it again with a newer pyarrow",
+    rb"SQLite format": "a database. Export the table as CSV",
+    rb"%PDF-": "a PDF document. Export the table as CSV",
+    rb"\x80[\x02-\x05]": "a Python pickle, which could run code. Save the table as Parquet",
+    rb"(?i)\W{0,4}<(!doctype|html|\?xml|table[ >])": "a web page or XML. Save it as CSV",
+    rb"version https://": "a pointer that Git LFS left in the table's place. Run git lfs pull",
 }
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -70,9 +72,11 @@ def only_member(file: Any) -> Any:
     archive = zipfile.ZipFile(file)
     names = [name for name in archive.namelist() if not _ZIP_LITTER.search(name)]
     if {"[Content_Types].xml", "mimetype", "Index/Document.iwa"} & {*names}:
-        raise ValueError("It is a workbook of Excel or the like. Save the sheet as CSV.")
+        raise ValueError("It is a document of Numbers, Word or the like. Export the table as CSV.")
     if len(names) != 1:
-        raise ValueError(f"It is a zip archive of {len(names)} files. Unpack it and give one.")
+        raise ValueError(
+            f"It is a zip archive of {len(names)} files. Unpack it and give one, or the folder."
+        )
     try:
         return archive.open(names[0])
     except RuntimeError:
@@ -88,46 +92,61 @@ def unpacked(file: Any) -> tuple[bytes, io.BufferedReader]:
             start = file.read(_START)
             break
     for magic, what in _UNREADABLE.items():
-        if start.startswith(magic):
+        if re.match(magic, start):
             raise ValueError(f"It is {what}.")
     return start, io.BufferedReader(_Replay(start, file))
 
 
-def text_lines(
-    start: bytes,
-    content: io.BufferedReader,
-    given: str | None,
-    fallback: str | None,
-    warn: Callable[[str], None],
-) -> Iterator[Line]:
+class TextLines:
     """Bytes that do not decode stay in their line, for `encoding_problem` to find.
 
-    Unless the encoding is marked or given, a line that is not UTF-8 is read in the `fallback`, or
-    as Windows-1252 if it then looks Western, with a warning.
+    Unless the encoding is marked or given, a line that is not UTF-8 is read in the fallback
+    encoding, or as Windows-1252 if it then looks Western, with a warning.
+
+    Attributes:
+        pieces: The lines, of which one over the limit is cut short.
     """
-    known = _marked_encoding(start) or given
-    encoding, number, warned = known or "utf-8", 0, False
-    with io.TextIOWrapper(content, encoding, errors="surrogateescape") as text:
+
+    def __init__(
+        self, start: bytes, content: io.BufferedReader, request: Request, warn: Warn
+    ) -> None:
+        self._known = _marked_encoding(start) or request.file_format.encoding
+        self._fallback, self._warn = request.fallback_encoding, warn
+        self._text = io.TextIOWrapper(content, self._known or "utf-8", errors="surrogateescape")
+        self._number, self._warned = 0, False
+        self.pieces = enumerate(iter(lambda: self._read(self._text.readline, MAX_LINE), ""), 1)
+
+    def rest(self, limit: int) -> str:
+        """All that is unread, or more than `limit` characters of it."""
+        return self._read(self._text.read, limit)
+
+    @staticmethod
+    def whole(pieces: Iterable[Line]) -> Iterator[Line]:
+        for piece in pieces:
+            if len(piece[1]) > MAX_LINE:
+                raise ValueError(f"Line {piece[0]} is over the limit of {MAX_LINE:,} characters.")
+            yield piece
+
+    def _read(self, read: Callable[[int], str], limit: int) -> str:
         try:
-            while line := text.readline(MAX_LINE + 1):
-                number += 1
-                if len(line) > MAX_LINE:
-                    raise ValueError(f"Line {number} is over the limit of {MAX_LINE:,} characters.")
-                if not known and not line.isascii() and (found := _UNDECODED.search(line)):
-                    line = _redecoded(line, fallback)
-                    if not warned and not _UNDECODED.search(line):
-                        warned, near = True, line[max(0, found.start() - 12) : found.end() + 12]
-                        warn(
-                            f"Line {number} is not UTF-8, so such lines are read as "
-                            f"{fallback or 'cp1252'}. If {near.strip()!r} looks wrong, name the "
-                            "code page with `encoding=NAME`."
-                        )
-                yield number, line
+            text = read(limit + 1)
         except UnicodeError:
             raise ValueError(
-                f"The text after line {number} is not valid {encoding}. It is cut short, or it "
-                "needs another `encoding=NAME`."
+                f"The text after line {self._number} is not valid {self._text.encoding}. It is cut "
+                "short, or it needs another `encoding=NAME`."
             ) from None
+        self._number += 1
+        if not self._known and not text.isascii() and (found := _UNDECODED.search(text)):
+            text = _redecoded(text, self._fallback)
+            if not self._warned and not _UNDECODED.search(text):
+                self._warned, near = True, text[max(0, found.start() - 12) : found.end() + 12]
+                line = self._number + text.count("\n", 0, found.start())
+                self._warn(
+                    f"Line {line} is not UTF-8, so such lines are read as "
+                    f"{self._fallback or 'cp1252'}. If {near.strip()!r} looks wrong, name the "
+                    "code page with `encoding=NAME`."
+                )
+        return text
 
 
 def _redecoded(line: str, fallback: str | None) -> str:
@@ -154,11 +173,11 @@ def _marked_encoding(start: bytes) -> str | None:
 
 def encoding_problem(text: str) -> str | None:
     """None if all of `text` was decoded. A code page cannot be told for sure, so it is asked."""
-    if text.isascii() or not _UNDECODED.search(text):
+    if text.isascii() or not (found := _UNDECODED.search(text)):
         return None
     from charset_normalizer import from_bytes
 
-    raw = _raw(text)[:1000]
+    raw = _raw(text[max(0, found.start() - 200) :][:1000])
     best = from_bytes(raw, cp_isolation=_CODE_PAGES).best()
     guess = "cp1252" if best is None else best.encoding
     reading = raw.decode(guess, "replace")

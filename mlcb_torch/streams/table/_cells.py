@@ -1,18 +1,21 @@
-"""Reading one file's cells as numbers, dates and categories."""
+"""Reading one file's cells as numbers, dates, times, categories and free text."""
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlcb_torch.streams.table._dates import order_evidence, parse_date
-from mlcb_torch.streams.table._numbers import decimal_evidence, parse_number
-from mlcb_torch.streams.table._rows import TableRow, log, shown, tidy
+from mlcb_torch.streams.table._dates import is_date, order_evidence, parse_date, parse_time
+from mlcb_torch.streams.table._numbers import decimal_evidence, is_number, parse_number
+from mlcb_torch.streams.table._rows import TableRow, fold, listed, log, shown, tidy
 from mlcb_torch.streams.table._table import Table
+from mlcb_torch.streams.table._units import split_unit, usual_unit, without_unit
 
 MISSING = ("na", "n/a", "nan", "null", "?", "<na>", "#n/a", "\\n")
 # These are no measurement, but as a category or a class each could be a real value.
@@ -53,13 +56,13 @@ class ParsedColumn(NamedTuple):
     name: str
     kind: str
     values: np.ndarray
-    """Floats with NaN for a gap, or a category's keys as strings with "" for a gap."""
+    """Floats with NaN for a gap. For a category or free text, strings with "" for a gap."""
     unreadable: list[int]
     """The rows whose cell is not of that kind. They are NaN too."""
 
 
 class CellParser:
-    """Settles each column's decimal mark or order of dates on sample rows, then holds to it.
+    """Settles each column's unit, decimal mark or order of dates on sample rows, then holds to it.
 
     Args:
         kinds: The kinds of the columns to read, by their position in the table.
@@ -81,10 +84,12 @@ class CellParser:
         known = dict(habits or {})
         if known.get("delimiter") != table.delimiter:  # Another program wrote this file.
             known.pop("decimal", None)
+        self._edition = table.file_format.edition
+        self._units = self._settle_units(known.get("units", {}) if habits else None)
         self._styles: dict[int, Any] = {}
         for kind, setting, weigh in (
             ("number", "decimal", decimal_evidence),
-            ("date", "day_first", order_evidence),
+            ("date", "day_first", partial(order_evidence, edition=self._edition)),
         ):
             positions = [position for position in kinds if kinds[position] == kind]
             self._settle(positions, setting, weigh, known.get(setting))
@@ -114,8 +119,18 @@ class CellParser:
         if kind == "category":
             keys = {text: self.rules.key(text) for text in {*cells}}
             return np.array([keys[text] for text in cells], dtype=object), []
+        if kind == "raw_text":
+            return np.array([text.strip() for text in cells], dtype=object), []
+        if kind == "text":
+            return np.array(
+                [t if self.rules.is_present(t) else "" for t in cells], dtype=object
+            ), []
+        if kind == "time":
+            return self._read(cells, parse_time)
         if kind == "date":
-            return self._read(cells, lambda text: parse_date(text, style))
+            return self._read(cells, lambda text: parse_date(text, style, self._edition))
+        if unit := self._units.get(position):
+            return self._read(cells, lambda text: parse_number(without_unit(text, unit), style))
         if style == "." and not self._numeric_gaps and "_" not in "".join(cells):
             with suppress(ValueError):
                 values = np.array([cell or "nan" for cell in cells], dtype=np.float64)
@@ -123,11 +138,13 @@ class CellParser:
         return self._read(cells, lambda text: parse_number(text, style))
 
     def _complaint(self, position: int, text: str) -> str:
-        kind, style = self._kinds[position], self._styles[position]
+        kind, style = self._kinds[position], self._styles.get(position)
         problem = f"{shown(text)} in column {shown(self._table.names[position])} is not a {kind}"
-        if kind == "number" and parse_number(text, "," if style == "." else ".") is not None:
+        if (unit := self._units.get(position, "")) and split_unit(text)[1] != unit:
+            return f"{problem} with the unit {shown(unit)}"
+        if kind == "number" and is_number(without_unit(text, unit)):
             return f"{problem} with the decimal mark {style!r} (see `decimal=point` or comma)"
-        if kind == "date" and (parse_date(text, True) or parse_date(text, False)):
+        if kind == "date" and is_date(text, self._edition):
             return f"{problem} in the others' order (see `day_first=true` or false)"
         return problem
 
@@ -141,6 +158,25 @@ class CellParser:
         unreadable = [index for index, text in enumerate(cells) if read[text] is None]
         return np.where(np.isfinite(values), values, np.nan), unreadable
 
+    def _settle_units(self, trained: Mapping[str, str] | None) -> dict[int, str]:
+        """New rows are held to the units of the training file."""
+        units = {}
+        for position in (p for p, kind in self._kinds.items() if kind == "number"):
+            if trained is not None:
+                folded = {fold(name): unit for name, unit in trained.items()}
+                units[position] = folded.get(fold(self._table.names[position]), "")
+            elif self._edition > 1:
+                cells = (row.cells[position] for row in self._sample)
+                units[position] = usual_unit(Counter(filter(self.rules.is_measured, cells)))
+        named = {self._table.names[p]: unit for p, unit in units.items() if unit}
+        if named and trained is None:
+            self.habits["units"] = named
+            log.info("Read without their unit: %s.", listed(f"{n} ({u})" for n, u in named.items()))
+        return units
+
+    def _bare(self, row: TableRow, position: int) -> str:
+        return without_unit(row.cells[position], self._units.get(position, ""))
+
     def _settle(
         self, positions: list[int], setting: str, weigh: Callable[..., Any], habit: Any
     ) -> None:
@@ -149,7 +185,7 @@ class CellParser:
             self._styles.update(dict.fromkeys(positions, given))
             return
         evidence = {
-            p: weigh(dict.fromkeys(row.cells[p] for row in self._sample)) for p in positions
+            p: weigh(dict.fromkeys(self._bare(row, p) for row in self._sample)) for p in positions
         }
         seen = {style for style, _ in evidence.values()} - {None}
         self.habits[setting] = usual = next(iter(seen)) if len(seen) == 1 else None
@@ -173,11 +209,11 @@ class CellParser:
         delimiter = self._table.delimiter
         if delimiter is None or elsewhere is not None:
             return delimiter is None
-        beside_whole = any(row.cells[position].strip().isdigit() for row in self._sample)
+        beside_whole = any(self._bare(row, position).strip().isdigit() for row in self._sample)
         return delimiter == "," or (delimiter != ";" and not beside_whole)
 
     def _ambiguous(self, position: int, setting: str, text: str) -> ValueError:
-        row = next(row for row in self._sample if row.cells[position] == text)
+        row = next(row for row in self._sample if self._bare(row, position) == text)
         choice = (
             "a fraction or thousands. Set `decimal=point` or `decimal=comma`"
             if setting == "decimal"

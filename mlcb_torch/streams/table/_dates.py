@@ -1,93 +1,150 @@
-"""Dates and times as seconds since 1970, whatever the machine's locale and time zone."""
+"""Dates as seconds since 1970 and times of day, whatever the machine's locale, zone and year."""
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import lru_cache
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
+from dateutil import parser
+
+from mlcb_torch.streams.table._editions import EDITION, FIRST_EDITION_DATE
+
+DAY = 86_400.0
+STAMP = re.compile(r"((?:19|20)\d{6})((?:\d\d){0,3})(?:\.0+)?", re.ASCII)
+"""20240131, perhaps with hours, minutes and seconds."""
+
+_LONGEST = 80
+_ISO = re.compile(r"\d{4}-(..-|W)|\d{8}T")
+_CLOCK = r"(\d\d?):([0-5]\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AP])\.?M\b\.?)?"
+_CLOCK_IN_DATE = re.compile(rf"(?:(?<=\d{{4}}):|(?<=\d)[T_]|(?<![\d:+-])){_CLOCK}", re.ASCII)
+_TIME = re.compile(rf"(\d?){_CLOCK}Z?", re.ASCII)
+_COUNT = re.compile(r"([1-7]\d{4}|[1-9]\d{8,18})([.,]\d+)?", re.ASCII)
+_SPREADSHEET_DAYS_TO_1970 = 25_569
+# dateutil makes a date of almost any numbers, so it is shown only these and named months. Left out
+# are the likes of 1.2.30 and 10-20, which are more often versions and ranges.
+_YEAR_FIRST = re.compile(r"(\d{4}([-/.]\d\d?){2}|[12]\d{3}([-/]\d\d|\d{4}))(,? |$)")
+_EITHER_ORDER = re.compile(
+    r"(\d\d?([-/]\d\d?[-/](\d\d){1,2}|\.\d\d?\.\d{4})|(\d\d\.){2}\d\d)(,? |$)"
 )
-_MONTHS = {
-    spelling: number
-    for number, name in enumerate(_MONTH_NAMES.split(), 1)
-    for spelling in (name, name[:3], name[:4])
-}
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-_TIME = (
-    r"(?:[ t,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?)?"
-)
-_FORMS = [
-    re.compile(form + _TIME, re.ASCII)
-    for form in (
-        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-        r"(?P<year>[12]\d{3})(?P<month>\d\d)(?P<day>\d\d)",
-        r"(?P<year>[12]\d{3})[-/](?P<month>\d\d)",
-        r"(?P<year>[12]\d{3})-?q(?P<quarter>[1-4])",
-        rf"(?P<first>\d\d?)[-/](?P<other>\d\d?)[-/]{_YEAR}",
-        # 1.2.30 is more likely a version than a date.
-        r"(?P<first>\d\d?)\. ?(?P<other>\d\d?)\. ?(?P<year>\d{4})",
-        r"(?P<first>\d\d)\.(?P<other>\d\d)\.(?P<year>\d\d)",
-        rf"(?P<day>\d\d?)\.?[- ](?P<name>[a-z]+)\.?,?[- ]{_YEAR}",
-        rf"(?P<name>[a-z]+)\.?[- ](?P<day>\d\d?),?[- ]{_YEAR}",
-        r"(?P<name>[a-z]+)[- ](?P<year>\d{4})",
+_RESPELLINGS = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"(?<=\d)\. (?=\d+\.|\d{4})", "."),
+        (r"^(\d{4})[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3"),
+        (r"^(\d\d?)[-/]([12]\d{3})$", r"\2-\1-01"),
+        (r"^([A-Z]+)[-/](\d\d)$", r"1 \1 \2"),  # A spreadsheet's Mar-24 is a month.
+        (r"^Q([1-4])[- /]?(\d{4})$", r"\2Q\1"),
+        (r"^([12]\d{3})[- /]?Q([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}"),
+        # dateutil would take GMT+0100 to be west, as POSIX does, and knows no name after an offset.
+        (r"(00:00) *(?:GMT|UTC)? ?([+-]\d[\d:]*)(?: [A-Z]+$| ?[(\[].*)?", r"\1 \2"),
     )
 ]
+_ZONE_HOURS = {
+    **{"EST": -5, "CST": -6, "MST": -7, "PST": -8, "EDT": -4, "CDT": -5, "MDT": -6, "PDT": -7},
+    **{"BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9},
+    **{"KST": 9, "AEST": 10, "AEDT": 11},
+}
 
 
-def parse_date(text: str, day_first: bool | None) -> float | None:
+class _Calendar(parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """By POSIX's rule. dateutil's own moves with the present year."""
+        return year if century_specified or year > 99 else year + (1900 if year >= 69 else 2000)
+
+
+_CALENDAR = _Calendar()
+_WITHOUT_YEAR = datetime(2000, 1, 1)
+
+
+def parse_date(text: str, day_first: bool | None, edition: int = EDITION) -> float | None:
     """None if `text` is no date, or if it is one like 01/02/2024 and `day_first` is None."""
     text = text.strip()
-    try:
-        if text[4:5] == text[7:8] == "-" and (moment := _iso(text)):
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-        for form in _FORMS:
-            if match := form.fullmatch(text.lower()):
-                return _seconds(match.groupdict(), day_first)
-    except (ValueError, KeyError, OverflowError):
-        pass
-    return None
-
-
-def _iso(text: str) -> datetime | None:
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
+    if len(text) > _LONGEST or (edition == 1 and not FIRST_EDITION_DATE.fullmatch(text)):
         return None
+    if text.startswith("[") and text.endswith("]"):
+        text = text[1:-1]
+    stamp = STAMP.fullmatch(text)
+    if stamp or _ISO.match(text):
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(f"{stamp[1]}T{stamp[2] or '00'}" if stamp else text)
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    if count := _COUNT.fullmatch(text):
+        return _counted(float(text.replace(",", ".")), digits=len(count[1]))
+    text, seconds = " ".join(text.upper().split()), 0.0
+    # The clock is read apart, as dateutil is slow and a table has far fewer days than moments.
+    if clock := _CLOCK_IN_DATE.search(text):
+        text = f"{text[: clock.start()].rstrip()} 00:00{text[clock.end() :]}"
+        seconds = _clock_seconds(*clock.groups())
+    midnight = _midnight(text, day_first)
+    return None if midnight is None or seconds >= DAY + 1 else midnight + seconds
 
 
-def _seconds(parts: dict[str, str], day_first: bool | None) -> float | None:
-    year, day = int(parts["year"]), int(parts.get("day", 1))
-    if len(parts["year"]) == 2:
-        year += 1900 if year >= 69 else 2000
-    if "first" in parts:
-        if day_first is None:
-            return None
-        month, day = int(parts["first"]), int(parts["other"])
-        if day_first:
-            month, day = day, month
-    elif "quarter" in parts:
-        month = 3 * int(parts["quarter"]) - 2
+def _counted(count: float, digits: int) -> float | None:
+    """A spreadsheet's days since 1900, or Unix time in seconds or thousandths of those."""
+    if digits == 5:
+        return round((count - _SPREADSHEET_DAYS_TO_1970) * DAY, 3)
+    seconds = count / 1000 ** ((digits - 8) // 3)
+    return seconds if 1e8 <= seconds < 4e9 else None
+
+
+@lru_cache(maxsize=1 << 15)
+def _midnight(text: str, day_first: bool | None) -> float | None:
+    for pattern, replacement in _RESPELLINGS:
+        text = pattern.sub(replacement, text)
+    if either_order := _EITHER_ORDER.match(text):
+        is_date = day_first is not None
     else:
-        month = _MONTHS[parts["name"]] if "name" in parts else int(parts["month"])
-    hour = int(parts["hour"] or 0)
-    if parts["half"]:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    moment = datetime(year, month, day, hour, int(parts["minute"] or 0), tzinfo=UTC)
-    return (moment + timedelta(seconds=float(parts["second"] or 0))).timestamp()
+        has_month = any(map(_CALENDAR.month, re.findall("[A-Z]+", text)))
+        is_date = bool(re.search("[1-9]|00$", text) if has_month else _YEAR_FIRST.match(text))
+    if not is_date:
+        return None
+    try:
+        moment = parser.parse(
+            text,
+            _CALENDAR,
+            default=_WITHOUT_YEAR,
+            dayfirst=bool(either_order and day_first),
+            tzinfos=lambda name, offset: offset or 3600 * _ZONE_HOURS.get(name, 0),
+        )
+        seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, ArithmeticError):
+        return None
+    # Rather than refuse a thirteenth month, dateutil tries another order.
+    numbers = [int(number) for number in re.findall(r"\d+", text)]
+    if either_order and numbers[0] != (moment.day if day_first else moment.month):
+        return None
+    return seconds
 
 
-def is_date(text: str) -> bool:
-    return parse_date(text, True) is not None or parse_date(text, False) is not None
+def parse_time(text: str) -> float | None:
+    """Seconds since midnight. A duration such as 36:15:00 may be longer than a day."""
+    text = re.sub(r"^(\d\d?)(?= ?[AP])", r"\1:00", " ".join(text.upper().split()))
+    if not (time := _TIME.fullmatch(text)):
+        return None
+    return _clock_seconds(time[1] + time[2], time[3], time[4], time[5])
 
 
-def order_evidence(texts: Iterable[str]) -> tuple[bool | None, str | None]:
+def _clock_seconds(hour: str, minute: str, second: str | None, half: str | None) -> float:
+    hours = int(hour) % 12 + 12 * (half == "P") if half else int(hour)
+    return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
+
+
+def is_date(text: str, edition: int = EDITION) -> bool:
+    return any(parse_date(text, day_first, edition) is not None for day_first in (True, False))
+
+
+def is_time(text: str) -> bool:
+    return parse_time(text) is not None
+
+
+def order_evidence(texts: Iterable[str], edition: int) -> tuple[bool | None, str | None]:
     """Whether most telling dates have the day first, and a date whose order must be known."""
     votes, doubtful = {True: 0, False: 0}, None
     for text in texts:
-        if parse_date(text, None) is not None:
+        if parse_date(text, None, edition) is not None:
             continue
-        day_first, month_first = parse_date(text, True), parse_date(text, False)
+        day_first, month_first = parse_date(text, True, edition), parse_date(text, False, edition)
         if (day_first is None) != (month_first is None):
             votes[month_first is None] += 1
         elif day_first is not None:

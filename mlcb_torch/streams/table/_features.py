@@ -13,13 +13,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mlcb_torch.streams.table._words import words
+
 LINEAR_WITHIN = 3.0
 """Standard scores beyond this grow logarithmically, so that an outlier cannot wreck a model."""
+FULL_WORDS = 16
+"""A text of more words is scaled down to the same norm, lest it drown the other columns."""
 
 
 @dataclass(frozen=True)
 class Scaled:
-    """A number, or a date in seconds. Inputs: its standard score, a gap flag, then its cycles."""
+    """A number, or a moment in seconds. Inputs: its standard score, a gap flag, its cycles."""
 
     name: str
     kind: str
@@ -90,7 +94,40 @@ class OneHot:
         inputs[np.arange(len(record)), record[:, 0].astype(np.intp)] = 1
 
 
-Encoding = Scaled | OneHot
+@dataclass(frozen=True)
+class HashedWords:
+    """Free text. Each word switches on one of `buckets` inputs, a multiple of 32."""
+
+    name: str
+    kind: str
+    buckets: int
+
+    stand_in: ClassVar[str] = "no words"
+
+    @property
+    def width(self) -> int:
+        return self.buckets
+
+    @property
+    def record_width(self) -> int:
+        return self.buckets // 32
+
+    def record(self, values: np.ndarray) -> np.ndarray:
+        """32 switches to a number, which a float holds exactly."""
+        is_on = np.zeros((len(values), self.buckets), dtype=bool)
+        for switches, text in zip(is_on, values, strict=True):
+            switches[[zlib.crc32(word.encode()) % self.buckets for word in words(text)]] = True
+        return np.packbits(is_on, axis=1).view("<u4").astype(np.float64)
+
+    def is_unfamiliar(self, record: np.ndarray) -> np.ndarray:
+        return np.zeros(len(record), dtype=bool)
+
+    def encode(self, record: np.ndarray, inputs: np.ndarray) -> None:
+        inputs[:] = np.unpackbits(record.astype("<u4", order="C").view(np.uint8), axis=1)
+        inputs *= np.sqrt(FULL_WORDS / inputs.sum(axis=1, keepdims=True).clip(min=FULL_WORDS))
+
+
+Encoding = Scaled | OneHot | HashedWords
 """How one column becomes inputs.
 
 `record` turns its parsed values into `record_width` numbers a row, and `encode` writes the `width`
@@ -98,7 +135,13 @@ inputs for those into an array of zeros. `is_unfamiliar` tells the rows that hol
 warm-up lacked, which counts as the `stand_in`.
 """
 
-_ENCODINGS: dict[str, type[Encoding]] = {"number": Scaled, "date": Scaled, "category": OneHot}
+_ENCODINGS: dict[str, type[Encoding]] = {
+    "number": Scaled,
+    "date": Scaled,
+    "time": Scaled,
+    "category": OneHot,
+    "text": HashedWords,
+}
 
 
 class Features:

@@ -6,16 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlcb_torch.streams.table._cells import ParsedColumn
-from mlcb_torch.streams.table._features import Encoding, Features, OneHot, Scaled
+from mlcb_torch.streams.table._dates import DAY
+from mlcb_torch.streams.table._features import Encoding, Features, HashedWords, OneHot, Scaled
+from mlcb_torch.streams.table._words import words
 
 MAX_INPUTS = 32_768
 _MOST_CATEGORIES = 256
 _FEW_VALUES = 20
-_DAY = 86_400.0
+_FEWEST_BUCKETS, _MOST_BUCKETS, _BUCKETS_IN_ALL = 64, 2048, 4096
 
 
 def fit_features(columns: Sequence[ParsedColumn]) -> Features:
-    features = Features([_encoding(column) for column in columns])
+    texts = sum(column.kind == "text" for column in columns)
+    features = Features([_encoding(column, texts) for column in columns])
     if features.width > MAX_INPUTS:
         raise ValueError(
             f"The columns make {features.width:,} inputs; the limit is {MAX_INPUTS:,}. Leave some "
@@ -24,13 +27,17 @@ def fit_features(columns: Sequence[ParsedColumn]) -> Features:
     return features
 
 
-def _encoding(column: ParsedColumn) -> Encoding:
+def _encoding(column: ParsedColumn, text_columns: int) -> Encoding:
     name, kind, values, unreadable = column
     if kind == "category":
         return _one_hot(name, Counter(values))
+    if kind == "text":
+        vocabulary = {word for text in values for word in words(text)}
+        buckets = min(4 * len(vocabulary), _MOST_BUCKETS, _BUCKETS_IN_ALL // text_columns)
+        return HashedWords(name, kind, max(_FEWEST_BUCKETS, buckets // 32 * 32))
     present = values[~np.isnan(values)]
     has_gaps = len(present) + len(unreadable) < len(values)
-    periods = _periods(present) if kind == "date" else ()
+    periods = _periods(present) if kind == "date" else (DAY,) if kind == "time" else ()
     return Scaled(name, kind, *centre_and_scale(_fenced(present)), has_gaps, periods)
 
 
@@ -58,8 +65,8 @@ def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
 
 
 def _periods(seconds: np.ndarray) -> tuple[float, ...]:
-    year_and_week = (365.2425 * _DAY, 7 * _DAY)
-    return (*year_and_week, _DAY) if (seconds % _DAY).any() else year_and_week
+    year_and_week = (365.2425 * DAY, 7 * DAY)
+    return (*year_and_week, DAY) if (seconds % DAY).any() else year_and_week
 
 
 def _one_hot(name: str, counts: Counter[str]) -> OneHot:

@@ -1,4 +1,4 @@
-"""Rows of a table outside a run: as plain text, or as the inputs of a trained model."""
+"""A new table, encoded as the one that a model was trained on."""
 
 import json
 import os
@@ -16,8 +16,10 @@ from torch import Tensor
 
 from mlcb_torch.streams.table._cells import CellParser, TextRules
 from mlcb_torch.streams.table._features import Features
+from mlcb_torch.streams.table._raw_texts import joined
 from mlcb_torch.streams.table._rows import (
     FileFormat,
+    Request,
     TableRow,
     chunks,
     fold,
@@ -29,42 +31,19 @@ from mlcb_torch.streams.table._table import Source, Table
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 500_000
 _BATCH_ROWS, _BATCH_INPUTS = 1024, 1 << 20
+_BATCH_TEXTS = 32
+_EXPLAINED_COLUMNS = 5
 
 Data = str | os.PathLike[str] | Iterable[Mapping[str, Any]]
-
-
-class TextRow(NamedTuple):
-    cells: list[str]
-    """Empty strings where the row is too broken to tell."""
-    place: str
-    """Its file and line, for a message."""
-    problem: str | None
-    """Its place and why it cannot be used, as a sentence."""
 
 
 class EncodedRows(NamedTuple):
     """A batch of inputs. Those of a row that has a problem mean nothing."""
 
-    x: Tensor
+    x: Tensor | list[str]
     kept: list[dict[str, str]]
     places: list[str]
     problems: list[str | None]
-
-
-def read_columns(data: Data, names: Sequence[str], **file_format: Any) -> Iterator[TextRow]:
-    """The text in some columns of a table, row by row. A row that cannot be read keeps its place.
-
-    Args:
-        data: A path ("-" for standard input), or rows as dicts.
-        names: The columns, in any letter case.
-        file_format: How the file is written, as for `TableStream`: `encoding`, `delimiter`...
-    """
-    if (source := _source(data)) is None:
-        return
-    with closing(Table(source, FileFormat(**file_format), names)) as table:
-        positions = [table.position(name) for name in names]
-        for row in _without_padding(table):
-            yield _text_row(table, row, positions)
 
 
 def encode_rows(
@@ -76,53 +55,74 @@ def encode_rows(
         data: A path ("-" for standard input), or rows as dicts. Columns are found by name.
         preprocessing: What the training stream's `preprocessing` returned.
         keep: Columns whose text is copied to `kept`.
-        file_format: As for `read_columns`.
+        file_format: How the file is written, as for `TableStream`: `encoding`, `sheet` and so on.
     """
     if (source := _source(data)) is None:
         return
-    features = Features.from_description(preprocessing["columns"])
-    names = [column.name for column in features.columns]
-    with closing(_open(source, preprocessing, names, FileFormat(**file_format))) as table:
-        positions, kept = _find(table, names), [table.position(name) for name in keep]
+    columns = preprocessing["columns"]
+    names = [column["name"] for column in columns]
+    given = FileFormat(**file_format, edition=preprocessing.get("edition", 1))
+    with closing(_open(source, preprocessing, names, given)) as table:
+        positions, kept = _find(table, names), {name: table.position(name) for name in keep}
         rows = _without_padding(table)
         sample = list(islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(table.names))))
         parser = CellParser(
             table,
             TextRules(frozenset(preprocessing["missing"]), preprocessing["match_case"]),
-            {p: column.kind for p, column in zip(positions, features.columns, strict=True)},
+            {p: column["kind"] for p, column in zip(positions, columns, strict=True)},
             [row for row in sample if not row.problem],
             preprocessing["habits"],
         )
-        mentioned: set[str] = set()
-        for chunk in chunks(chain(sample, rows), min(_BATCH_ROWS, _BATCH_INPUTS // features.width)):
+        rows = chain(sample, rows)
+        if preprocessing["kind"] == "text":
+            for chunk in chunks(rows, _BATCH_TEXTS):
+                yield _batch(table, chunk, joined(parser.values(chunk, positions)), kept)
+            return
+        features = Features.from_description(columns)
+        surprises = _Surprises(table, features, positions)
+        for chunk in chunks(rows, min(_BATCH_ROWS, _BATCH_INPUTS // features.width)):
             records = features.records(parser.values(chunk, positions))
-            whole = np.array([not row.problem for row in chunk])
-            for (column, record), position in zip(
-                features.by_column(records), positions, strict=True
-            ):
-                if (
-                    column.name in mentioned
-                    or not (odd := column.is_unfamiliar(record) & whole).any()
-                ):
-                    continue
-                mentioned.add(column.name)
-                row = chunk[odd.argmax()]
+            surprises.note(chunk, records)
+            yield _batch(table, chunk, torch.from_numpy(features.encode(records)), kept)
+        surprises.finish()
+
+
+def _batch(
+    table: Table, rows: list[TableRow], x: Tensor | list[str], keep: Mapping[str, int]
+) -> EncodedRows:
+    kept = [{name: row.cells[p] if row.cells else "" for name, p in keep.items()} for row in rows]
+    places = list(map(table.where, rows))
+    problems = [r.problem and f"{at}: {r.problem}." for r, at in zip(rows, places, strict=True)]
+    return EncodedRows(x, kept, places, problems)
+
+
+class _Surprises:
+    """Cells unlike any in the warm-up, which may mean that the file is not what the user thinks."""
+
+    def __init__(self, table: Table, features: Features, positions: Sequence[int]) -> None:
+        self._table, self._features, self._positions = table, features, positions
+        self._columns: dict[str, None] = {}
+
+    def note(self, rows: list[TableRow], records: np.ndarray) -> None:
+        whole = np.array([not row.problem for row in rows])
+        columns = self._features.by_column(records)
+        for (column, record), position in zip(columns, self._positions, strict=True):
+            if column.name in self._columns:
+                continue
+            if not (odd := column.is_unfamiliar(record) & whole).any():
+                continue
+            self._columns[column.name] = None
+            if len(self._columns) <= _EXPLAINED_COLUMNS:
+                row = rows[odd.argmax()]
                 log.warning(
-                    "%s: column %s has %s, unlike the run's warm-up rows. Such cells count as %s.",
-                    *(
-                        table.where(row),
-                        shown(column.name),
-                        shown(row.cells[position]),
-                        column.stand_in,
-                    ),
+                    f"{self._table.where(row)}: column {shown(column.name)} has "
+                    f"{shown(row.cells[position])}, unlike the run's warm-up rows. Such cells "
+                    f"count as {column.stand_in}."
                 )
-            texts = [_text_row(table, row, kept) for row in chunk]
-            yield EncodedRows(
-                torch.from_numpy(features.encode(records)),
-                [dict(zip(keep, text.cells, strict=True)) for text in texts],
-                [text.place for text in texts],
-                [text.problem for text in texts],
-            )
+
+    def finish(self) -> None:
+        if others := list(self._columns)[_EXPLAINED_COLUMNS:]:
+            log.warning("There are also gaps or new categories in %s.", listed(others))
 
 
 def _source(data: Data) -> Source | None:
@@ -144,8 +144,8 @@ def _open(
     if count and file_format.header is None:
         file_format = replace(file_format, header=0)
     encoding = preprocessing["habits"]["encoding"]
-    table = Table(source, file_format, names, sparse=True, fallback=encoding)
-    if count and table.delimiter:
+    table = Table(source, Request(file_format, names, names_known=True, fallback_encoding=encoding))
+    if count and table.is_grid:
         if (found := len(table.names)) not in (count, count - 1):
             raise ValueError(
                 f"{table.name} has {found} columns. The run's table had no column names, so this "
@@ -164,29 +164,26 @@ def _find(table: Table, names: Sequence[str]) -> list[int]:
         raise ValueError(
             f"{table.name} lacks the column(s) {listed(absent)}, which the model needs. "
             f"It has {listed(present, 30)}. Add them, empty if their values are unknown."
+            + table.origin_of_names()
         )
     positions = [table.position(name) for name in names]
-    for name in (present[position] for position in positions):
-        if f"{name} (2)" in present and f"{name} (2)" not in names:
-            log.warning("%s has two columns %s. The first is used.", table.name, shown(name))
+    used = (present[position] for position in positions)
+    if twice := [name for name in used if f"{name} (2)" in present and f"{name} (2)" not in names]:
+        log.warning("%s has two columns %s. The first is used.", table.name, listed(twice))
     return positions
 
 
 def _without_padding(table: Table) -> Iterator[TableRow]:
     """Spreadsheets leave empty rows at the end. Elsewhere one stays, to keep rows aligned."""
-    blank, empty_lines = [""] * len(table.names), array("Q")
+    blank, empty_lines, part = [""] * len(table.names), array("Q"), 0
     for row in table.rows():
-        if row.is_empty and len(blank) > 1 and table.delimiter:
+        if row.is_empty and len(blank) > 1 and table.is_grid:
             empty_lines.append(row.line)
+            part = row.part
             continue
-        yield from (TableRow(line, blank) for line in empty_lines)
+        yield from (TableRow(line, blank, part=part) for line in empty_lines)
         del empty_lines[:]
         yield row
     if empty_lines:
-        log.warning("%s: Left out: empty rows from line %d on.", table.name, empty_lines[0])
-
-
-def _text_row(table: Table, row: TableRow, positions: Sequence[int]) -> TextRow:
-    place = table.where(row)
-    cells = [row.cells[position] if row.cells else "" for position in positions]
-    return TextRow(cells, place, row.problem and f"{place}: {row.problem}.")
+        place = table.place(TableRow(empty_lines[0], blank, part=part))
+        log.warning("%s: Left out: empty rows from %s on.", table.name, place)

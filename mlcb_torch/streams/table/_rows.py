@@ -5,11 +5,12 @@ import difflib
 import logging
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from mlcb_torch._common.checks import whole_number
+from mlcb_torch.streams.table._editions import EDITION
 
 log = logging.getLogger("mlcb_torch")
 
@@ -17,6 +18,9 @@ MAX_COLUMNS = 4096
 MAX_LINE = 1 << 20
 _CHUNK_CELLS = 50_000
 _CHUNK_CHARACTERS = 4 << 20
+_LISTED_CHARACTERS = 300
+
+Warn = Callable[[str], None]
 
 
 class TableRow(NamedTuple):
@@ -28,6 +32,8 @@ class TableRow(NamedTuple):
     """A setting that would make a training run accept it."""
     broken: bool = True
     """False if the row is well formed but no example, like a row of totals. It stops no run."""
+    part: int = 0
+    """Which of the table's files it is in."""
 
     @property
     def is_empty(self) -> bool:
@@ -43,6 +49,9 @@ class FileFormat:
     header: int | None = None
     decimal: str | None = None
     day_first: bool | None = None
+    quotes: bool | None = None
+    sheet: str | int | None = None
+    edition: int = EDITION
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -62,8 +71,28 @@ class FileFormat:
             object.__setattr__(self, field, mark)
         if self.header is not None:
             whole_number("`header` (the line of the column names, or 0 for none)", self.header, 0)
-        if not isinstance(self.day_first, bool | None):
-            raise ValueError(f"`day_first` must be true or false, got {self.day_first!r}.")
+        for field in ("day_first", "quotes"):
+            if not isinstance(value := getattr(self, field), bool | None):
+                raise ValueError(f"`{field}` must be true or false, got {value!r}.")
+        if whole_number("`edition`", self.edition) > EDITION:
+            raise ValueError(
+                f"This version reads tables up to `edition={EDITION}`, not {self.edition}. "
+                "Upgrade mlcb_torch."
+            )
+
+
+class Request(NamedTuple):
+    """What a file's reader is told."""
+
+    file_format: FileFormat
+    expected: Sequence[str]
+    """Names that the table should have, by which its header is told from a title."""
+    names_known: bool = False
+    """Whether those come from another file. JSON may then lack some in its first rows."""
+    head_rows: int = 1000
+    """How many rows of JSON decide what the columns are."""
+    fallback_encoding: str | None = None
+    """For lines that are not UTF-8."""
 
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
@@ -122,9 +151,13 @@ def shown(text: str) -> str:
 
 
 def listed(texts: Iterable[str], most: int = 12) -> str:
+    """As many as fit a few lines."""
     texts = list(texts)
-    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(map(shown, texts[:most])) + more
+    named = [shown(text) for text in texts[:most]]
+    while len(", ".join(named)) > _LISTED_CHARACTERS and len(named) > 1:
+        named.pop()
+    more = f" and {len(texts) - len(named):,} more" if len(texts) > len(named) else ""
+    return ", ".join(named) + more
 
 
 def chunks(rows: Iterable[TableRow], most: int = 4096) -> Iterator[list[TableRow]]:

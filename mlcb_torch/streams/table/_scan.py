@@ -22,9 +22,9 @@ class TableScan:
             self.given_kinds = self._given_kinds()
         except ValueError as error:
             headless = " If the file has no column names, set `header=0`."
-            is_data = table.delimiter and any(name[:1].isdigit() for name in table.names)
+            is_data = table.is_grid and any(name[:1].isdigit() for name in table.names)
             hint = headless if is_data and table.file_format.header is None else ""
-            raise ValueError(f"{table.name}: {error}{hint}") from None
+            raise ValueError(f"{table.name}: {error}{hint}{table.origin_of_names()}") from None
         name = table.names[self.target]
         if len(table.names) == 1:
             raise ValueError(
@@ -33,9 +33,11 @@ class TableScan:
             )
         if f"{name} (2)" in table.names:
             raise ValueError(f"{table.name} has two columns {shown(name)}. Rename one of them.")
-        self.tally = TargetTally(name, settings.rules, settings.max_classes or MAX_CLASSES)
+        self.tally = TargetTally(
+            name, settings.rules, settings.max_classes or MAX_CLASSES, settings.edition
+        )
         self.rows = self.skipped = 0
-        self._unexplained: list[int] = []
+        self._unexplained: list[str] = []
         self.settled = False
         """Whether the task and the first classes have been decided."""
         self.digest = hashlib.sha256(repr(table.names).encode())
@@ -69,14 +71,14 @@ class TableScan:
             hint = f" To keep it, {row.hint}." if row.hint else ""
             log.warning("Skipped %s: %s.%s", where, row.problem, hint)
             return
-        self._unexplained.append(row.line)
+        self._unexplained.append(self._table.place(row))
         if len(self._unexplained) == _NUMBERS_PER_MESSAGE:
             self.flush()
 
     def flush(self) -> None:
         if self._unexplained:
-            numbers = ", ".join(map(str, self._unexplained))
-            log.warning("Also skipped, at %s %s.", self._table.unit, numbers)
+            places = ", ".join(self._unexplained).replace(f", {self._table.unit} ", ", ")
+            log.warning("Also skipped, at %s.", places)
             self._unexplained.clear()
 
     def count(self, rows: list[TableRow]) -> None:

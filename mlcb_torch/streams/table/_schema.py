@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from mlcb_torch.streams.table._cells import CellParser
+from mlcb_torch.streams.table._features import Features
 from mlcb_torch.streams.table._fitting import fit_features
 from mlcb_torch.streams.table._kinds import Sample, column_kinds
 from mlcb_torch.streams.table._leaks import warn_of_leaks
+from mlcb_torch.streams.table._raw_texts import RawTexts
 from mlcb_torch.streams.table._rows import TableRow, listed, log, shown
 from mlcb_torch.streams.table._scan import TableScan
 from mlcb_torch.streams.table._settings import TableSettings
@@ -44,11 +46,16 @@ class Schema:
         task, reason = scan.task()
         scan.settled = True
         log.info("The target %s poses %s: %s (see `task`).", shown(name), task, reason)
-        kinds = column_kinds(table, sample, settings.rules, scan.given_kinds, scan.target)
+        raw = {p: kind for p, kind in scan.given_kinds.items() if kind == "raw_text"}
+        kinds = raw or column_kinds(table, sample, settings.rules, scan.given_kinds, scan.target)
         numeric_target = {scan.target: "number"} if task == "regression" else {}
         self._parser = CellParser(table, settings.rules, kinds | numeric_target, rows)
         self._positions = list(kinds)
-        self.features = fit_features(self._parser.columns(rows, self._positions))
+        self.features: Features | RawTexts = (
+            RawTexts([table.names[position] for position in raw])
+            if raw
+            else fit_features(self._parser.columns(rows, self._positions))
+        )
         self.record_width = self.features.record_width + 1
         self.target: Classes | Quantity = (
             Quantity(scan.target, self._parser, rows)
@@ -56,8 +63,9 @@ class Schema:
             else self._classes(scan, complete)
         )
         records, checked = self.read(rows)
-        good = records[[not row.problem for row in checked]]
-        warn_of_leaks(self.features, good[:, :-1], good[:, -1], name, task)
+        self.warmup_records = good = records[[not row.problem for row in checked]]
+        if isinstance(self.features, Features):
+            warn_of_leaks(self.features, good[:, :-1], good[:, -1], name, task)
 
     def _classes(self, scan: TableScan, complete: bool) -> Classes:
         room = self._settings.max_classes or max(
@@ -89,16 +97,15 @@ class Schema:
         return self.features.encode(records[:, :-1]), self.target.encode(records[:, -1])
 
     def describe(self) -> dict[str, Any]:
-        rules = self._settings.rules
+        rules, file_format = self._settings.rules, self._table.file_format
         return {
-            "kind": "table",
+            "kind": "table" if isinstance(self.features, Features) else "text",
+            **({"edition": self._settings.edition} if self._settings.edition > 1 else {}),
             "columns": self.features.describe(),
             "target": self.target.describe(),
             "missing": sorted(rules.missing),
             "match_case": rules.match_case,
-            "habits": {**self._parser.habits, "encoding": self._table.file_format.encoding},
+            "habits": {**self._parser.habits, "encoding": file_format.encoding},
             # Without a header, columns are known by position, so a new file must match.
-            "unnamed_columns": len(self._table.names)
-            if self._table.file_format.header == 0
-            else None,
+            "unnamed_columns": len(self._table.names) if file_format.header == 0 else None,
         }

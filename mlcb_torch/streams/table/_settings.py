@@ -24,6 +24,7 @@ class TableSettings:
     kinds: Mapping[str, list[str]]
     """The names of the columns whose kind the user has given, by kind."""
     rules: TextRules
+    edition: int
 
     def __post_init__(self) -> None:
         number("`holdout`", self.holdout, 0, 0.5, closed=True)

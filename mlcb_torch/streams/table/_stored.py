@@ -88,8 +88,7 @@ class StoredRows:
     def _store(
         self, rows: Iterable[TableRow], warmup: dict[int, TableRow], held: np.ndarray
     ) -> None:
-        records, checked = self.schema.read(list(warmup.values()))
-        self._training.append(records[[not row.problem for row in checked]])
+        self._training.append(self.schema.warmup_records)
         self._warmup_rows = len(self._training)
         again, stored = TableScan(self._table, self._settings), list(warmup)
         for chunk in chunks(rows):

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from typing import Any, TypedDict
 
@@ -15,8 +16,9 @@ from torch import Tensor
 from mlcb_torch.streams.base import FiniteStream
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 from mlcb_torch.streams.table._cells import MISSING, TextRules
+from mlcb_torch.streams.table._editions import EDITION
 from mlcb_torch.streams.table._piped import PipedRows, first_block_size
-from mlcb_torch.streams.table._rows import FileFormat, log
+from mlcb_torch.streams.table._rows import FileFormat, Request, log
 from mlcb_torch.streams.table._scan import TableScan
 from mlcb_torch.streams.table._settings import TableSettings, texts
 from mlcb_torch.streams.table._stored import StoredRows
@@ -39,10 +41,12 @@ class TableState(TypedDict):
     piped: bool
     encoding: str
     """The checksum of the stream's `preprocessing`."""
+    edition: int
+    """Absent from a state of edition 1 that a release saved."""
 
 
 class TableStream(FiniteStream):
-    """Batches from a CSV, TSV, JSON Lines or Parquet table. docs/tables.md has the arguments."""
+    """Batches from a table in a file, a folder or a pipe. docs/tables.md has the arguments."""
 
     noun = "rows"
 
@@ -64,6 +68,8 @@ class TableStream(FiniteStream):
         numeric: Sequence[str] = (),
         categorical: Sequence[str] = (),
         dates: Sequence[str] = (),
+        free_text: Sequence[str] = (),
+        text: str | Sequence[str] | None = None,
         ignore: Sequence[str] = (),
         missing: Sequence[str] | None = None,
         match_case: bool = False,
@@ -72,6 +78,9 @@ class TableStream(FiniteStream):
         header: int | None = None,
         decimal: str | None = None,
         day_first: bool | None = None,
+        quotes: bool | None = None,
+        sheet: str | int | None = None,
+        edition: int = EDITION,
     ) -> None:
         if path is None or target is None:
             raise ValueError(
@@ -79,7 +88,14 @@ class TableStream(FiniteStream):
             )
         super().__init__(batch_size, seed)
         gaps = MISSING if missing is None else texts(missing)
-        kinds = {"number": numeric, "category": categorical, "date": dates, "ignore": ignore}
+        kinds = {
+            "number": numeric,
+            "category": categorical,
+            "date": dates,
+            "text": free_text,
+            "raw_text": text,
+            "ignore": ignore,
+        }
         self._settings = TableSettings(
             target=str(target),
             batch_size=batch_size,
@@ -94,9 +110,25 @@ class TableStream(FiniteStream):
             bad_rows=bad_rows,
             kinds={kind: texts(names) for kind, names in kinds.items()},
             rules=TextRules(frozenset(word.strip().casefold() for word in gaps), match_case),
+            edition=edition,
         )
-        file_format = FileFormat(encoding, delimiter, header, decimal, day_first)
-        self._source = _open(path, file_format, self._settings)
+        self._gives_texts = bool(texts(text))
+        if self._gives_texts:
+            self.holdout_batch = batch_size
+        self._path = path
+        self._file_format = FileFormat(
+            encoding, delimiter, header, decimal, day_first, quotes, sheet, edition
+        )
+        self._read()
+
+    def _read(self) -> None:
+        settings, file_format = self._settings, self._file_format
+        if settings.edition == 1 and file_format.quotes is None:
+            file_format = replace(file_format, quotes=True)
+        expected = [settings.target, *settings.kinds["raw_text"]]
+        table = Table(self._path, Request(file_format, expected, head_rows=settings.warmup))
+        self._is_file = table.is_file
+        self._source = _examples(table, settings)
         self._encoding = _digest(self.preprocessing())
 
     @property
@@ -106,7 +138,7 @@ class TableStream(FiniteStream):
         labels = schema.target.labels
         return StreamInfo(
             task=schema.target.task,
-            input_shape=(schema.features.width,),
+            input_shape=() if self._gives_texts else (schema.features.width,),
             outputs=schema.target.outputs,
             labels=None if labels is None else tuple(labels),
             batches_per_pass=self._source.batches_per_pass,
@@ -121,11 +153,16 @@ class TableStream(FiniteStream):
     def held_out_count(self) -> int:
         return len(self._source.held)
 
-    def training_batch(self, number: int) -> tuple[Tensor, Tensor] | None:
+    @property
+    def can_repeat(self) -> bool:
+        """Whether it is a file, with enough held-out rows to score further passes."""
+        return self._is_file and self.why_one_pass() is None
+
+    def training_batch(self, number: int) -> tuple[Any, Tensor] | None:
         examples = self._source.batch(number)
         return None if examples is None else _tensors(examples)
 
-    def held_out(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+    def held_out(self, rows: np.ndarray) -> tuple[Any, Tensor]:
         return _tensors(self._source.schema.examples(self._source.held.take(rows)))
 
     def why_one_pass(self) -> str | None:
@@ -139,7 +176,7 @@ class TableStream(FiniteStream):
             log.info(f"One pass is only {per_pass} rounds. rounds=300 should give a better model.")
         return super().next_batch(passes)
 
-    def holdout(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def holdout(self) -> Iterator[tuple[Any, Tensor]]:
         if isinstance(self._source, PipedRows):
             self._source.report()  # Only now, at the run's end, are a pipe's counts known.
         return super().holdout()
@@ -156,18 +193,22 @@ class TableStream(FiniteStream):
             data=self._source.scan.digest.hexdigest(),
             piped=isinstance(self._source, PipedRows),
             encoding=self._encoding,
+            edition=self._settings.edition,
         )
         return dict(state)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """A pipe must bring the same rows again, from the first. They are read and passed over."""
-        now = self.state_dict()
+        state = {"edition": 1, **state}
         if state.get("format", 0) > STATE_FORMAT:
             raise ValueError(
                 "The table's position was saved in a newer format. Upgrade mlcb_torch."
             )
-        if not now.keys() <= state.keys():
+        if not TableState.__required_keys__ <= state.keys():
             raise ValueError("The saved run did not read a table. Resume it with its own stream.")
+        if state["edition"] != self._settings.edition:
+            self._read_again(state["edition"])
+        now = self.state_dict()
         for name, value in now["settings"].items():
             if (saved := state["settings"][name]) != value:
                 raise ValueError(f"The saved run had {name}={saved}, but this one has {value}.")
@@ -195,11 +236,17 @@ class TableStream(FiniteStream):
             )
         self.batches = state["batches"]
 
+    def _read_again(self, edition: int) -> None:
+        cause = f"The saved run read its table by the rules of `edition={edition}`"
+        if not self._is_file:
+            raise ValueError(f"{cause}. Open the stream with that setting.")
+        log.warning("%s, so it is read again. Models must be built for those inputs.", cause)
+        self._file_format = replace(self._file_format, edition=edition)
+        self._settings = replace(self._settings, edition=edition)
+        self._read()
 
-def _open(
-    path: str | os.PathLike[str], file_format: FileFormat, settings: TableSettings
-) -> StoredRows | PipedRows:
-    table = Table(path, file_format, [settings.target], head_rows=settings.warmup)
+
+def _examples(table: Table, settings: TableSettings) -> StoredRows | PipedRows:
     scan = TableScan(table, settings)
     rows = scan.examples(table.rows())
     if table.repeatable:
@@ -213,8 +260,9 @@ def _open(
     return PipedRows(table, scan, first, rows, settings)
 
 
-def _tensors(examples: tuple[np.ndarray, np.ndarray]) -> tuple[Tensor, Tensor]:
-    return torch.from_numpy(examples[0]), torch.from_numpy(examples[1])
+def _tensors(examples: tuple[np.ndarray, np.ndarray]) -> tuple[Any, Tensor]:
+    x, y = examples
+    return x.tolist() if x.dtype == object else torch.from_numpy(x), torch.from_numpy(y)
 
 
 def _digest(description: Mapping[str, Any]) -> str:

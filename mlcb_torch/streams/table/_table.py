@@ -1,148 +1,123 @@
-"""A table in any format, told by its content and not by its name."""
+"""A table as named columns and rows of text, be it one file, a pipe or many parts."""
 
 import os
-import re
-import shutil
-import sys
-import tempfile
-import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
 from io import BytesIO
-from itertools import chain, dropwhile
 from pathlib import Path
-from typing import Any
 
-from mlcb_torch.streams.table._bytes import DAMAGE, ZIP, only_member, text_lines, unpacked
-from mlcb_torch.streams.table._delimited import read_delimited
-from mlcb_torch.streams.table._records import read_json_lines, read_parquet
-from mlcb_torch.streams.table._rows import FileFormat, TableRow, find_column, log
+from mlcb_torch.streams.table._file import TableFile
+from mlcb_torch.streams.table._parts import Part, find_parts
+from mlcb_torch.streams.table._rows import Request, TableRow, find_column, fold, listed, log, shown
 
-_PARQUET = b"PAR1\x15"
-_JSON = re.compile(r'\s*\{\s*("|\}|$)')
-_JSON_ARRAY = re.compile(r"\s*\[\s*(\{|$)")
-_MOST_WARNINGS = 50
+_MOST_WARNINGS = 12
 
 Source = str | os.PathLike[str] | BytesIO
+"""A file, a folder or pattern of parts, "-" for standard input, or a file's content."""
 
 
 class Table:
-    """Column names and rows of text.
+    """The first part decides the columns. `TableFile` explains the attributes that it lends."""
 
-    Args:
-        path: A file, its content, or "-" for standard input.
-        file_format: What the user has said about how it is written.
-        expected: Names that the header should have, by which it is told from a title.
-        head_rows: How many lines of JSON decide what the columns are.
-        sparse: Whether JSON may lack some `expected` keys in those lines.
-        fallback: The encoding of lines that are not UTF-8.
-    """
-
-    def __init__(
-        self,
-        path: Source,
-        file_format: FileFormat,
-        expected: Sequence[str],
-        *,
-        head_rows: int = 1000,
-        sparse: bool = False,
-        fallback: str | None = None,
-    ) -> None:
-        self.name = "standard input" if str(path) == "-" else str(path)
-        if isinstance(path, BytesIO):
-            self.name = "the rows"
-        self.file_format = file_format
-        self.unit = "line"
-        self.delimiter: str | None = None
-        """None for JSON Lines and Parquet."""
-        self._expected, self._head_rows, self._sparse = expected, head_rows, sparse
-        self._fallback = fallback
-        self._warned: set[str] = set()
-        self._open_files = ExitStack()
-        self.close = weakref.finalize(self, self._open_files.close)
-        self._file: Any = path if isinstance(path, BytesIO) else self._open(str(path))
-        self._origin = self._file.tell() if self._file.seekable() else None
-        with self._naming_errors():
-            self.names, first_reading = self._begin()
-        self._unread: Iterator[TableRow] | None = first_reading
-
-    @property
-    def repeatable(self) -> bool:
-        """Whether `rows` may be called more than once, which a pipe does not allow."""
-        return self._origin is not None
+    def __init__(self, source: Source, request: Request) -> None:
+        self.file_format, self._request = request.file_format, request
+        self._warn = partial(_warn_once, set())
+        self._parts: list[Part] = []
+        if isinstance(source, BytesIO) or str(source) == "-":
+            content = source if isinstance(source, BytesIO) else None
+            self.name = "standard input" if content is None else "the rows"
+            self._first = self._open(content, self.name, request)
+        else:
+            self.name = str(source)
+            self._parts = find_parts(self.name, partial(self._warn, self.name))
+            path = self._parts[0].path
+            is_whole = path == Path(self.name).expanduser()
+            self._first = self._open(path, self.name if is_whole else str(path), request)
+        self._columns = self._columns_of(
+            self._first, self._parts[0].partition if self._parts else {}
+        )
+        self.names = list(self._columns)
+        self.unit, self.delimiter = self._first.unit, self._first.delimiter
+        self.is_grid, self.repeatable = self._first.is_grid, self._first.repeatable
+        self.is_file = bool(self._parts) and self._parts[0].path.is_file()
+        if len(self._parts) > 1:
+            log.info("%s has %d parts, from %s on.", self.name, len(self._parts), self._first.name)
 
     def rows(self) -> Iterator[TableRow]:
-        rows, self._unread = self._unread, None
-        with self._naming_errors():
-            if rows is None:
-                self._file.seek(self._origin)
-                _, rows = self._begin()
-            yield from rows
+        if len(self._parts) <= 1 and self._columns == self._first.names:
+            return self._first.rows()
+        return self._rows_of_parts()
 
     def position(self, name: str) -> int:
-        with self._naming_errors():
+        try:
             return find_column(self.names, name)
+        except ValueError as error:
+            raise ValueError(f"{self.name}: {error}{self.origin_of_names()}") from None
+
+    def origin_of_names(self) -> str:
+        """A sentence to end a complaint about the columns with, if they are those of one part."""
+        if self._first.name == self.name:
+            return ""
+        what = "a folder" if Path(self.name).expanduser().is_dir() else "a pattern"
+        return (
+            f" {shown(self.name)} is {what}, read as one table that begins with {self._first.name}."
+        )
 
     def where(self, row: TableRow) -> str:
-        return f"{self.name}, {self.unit} {row.line}"
+        """A row's file and line."""
+        name = self._parts[row.part].path if row.part else self._first.name
+        return f"{name}, {self.unit} {row.line}"
 
-    def _open(self, path: str) -> Any:
-        if path == "-":
-            if sys.stdin is None or sys.stdin.isatty():
-                raise ValueError("The path '-' reads standard input, but nothing is piped in.")
-            return sys.stdin.buffer
-        file = Path(path).expanduser()
-        if file.is_dir():
-            raise IsADirectoryError(f"{path} is a folder. Give one table file.")
-        if not file.exists():
-            raise FileNotFoundError(f"There is no file {file.absolute()}.")
-        return self._open_files.enter_context(file.open("rb"))
+    def place(self, row: TableRow) -> str:
+        """A row's line, and its file if there are several."""
+        return self.where(row) if len(self._parts) > 1 else f"{self.unit} {row.line}"
 
-    def _begin(self) -> tuple[list[str], Iterator[TableRow]]:
-        if self.unit == "row":
-            return read_parquet(self._file)
-        zipped = self._origin == 0 and self._starts_with(ZIP)
-        start, content = unpacked(only_member(self._file) if zipped else self._file)
-        if start.startswith(_PARQUET):
-            self.unit = "row"
-            if self._origin != 0 or not self._starts_with(_PARQUET):
-                # Parquet's index is at its end, so a piped or compressed one is put on disk.
-                self._file = self._open_files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                shutil.copyfileobj(content, self._file)
-                self._origin = 0
-            return read_parquet(self._file)
-        lines = text_lines(start, content, self.file_format.encoding, self._fallback, self._warn)
-        if (first := next(dropwhile(lambda line: not line[1].strip(), lines), None)) is None:
-            raise ValueError("It is empty.")
-        lines = chain([first], lines)
-        if _JSON_ARRAY.match(first[1]):
-            raise ValueError("It is one JSON array. Turn it into JSON Lines, as jq -c '.[]' does.")
-        if _JSON.match(first[1]):
-            optional = self._expected if self._sparse else ()
-            return read_json_lines(lines, self._head_rows, optional, self._warn)
-        names, rows, self.delimiter = read_delimited(
-            lines, self.file_format, self._expected, self._warn
+    def close(self) -> None:
+        self._first.close()
+
+    def _rows_of_parts(self) -> Iterator[TableRow]:
+        yield from self._aligned(self._first, 0)
+        request = self._request._replace(expected=self._first.names, names_known=True)
+        for number, part in enumerate(self._parts[1:], 1):
+            with closing(self._open(part.path, str(part.path), request)) as file:
+                yield from self._aligned(file, number)
+
+    def _aligned(self, file: TableFile, number: int) -> Iterator[TableRow]:
+        """The rows of a part, with its columns in the order of the first part's."""
+        partition = self._parts[number].partition
+        names = self._columns_of(file, partition)
+        folded = set(map(fold, names))
+        if absent := [name for name in self._columns if fold(name) not in folded]:
+            raise ValueError(
+                f"{file.name} lacks the column(s) {listed(absent)} of {self._first.name}. If it is "
+                "no part of this table, give a pattern that leaves it out, like 'part-*.csv'."
+            )
+        positions = [find_column(names, name) for name in self._columns]
+        if extra := [names[p] for p in sorted(set(range(len(names))) - set(positions))]:
+            self._warn(
+                self.name, f"Columns that the first part lacks are not used: {listed(extra)}."
+            )
+        added = [partition[name] for name in names[len(file.names) :]]
+        for row in file.rows():
+            cells = [*row.cells, *added]
+            yield row._replace(
+                cells=[cells[p] for p in positions] if row.cells else (), part=number
+            )
+
+    @staticmethod
+    def _columns_of(file: TableFile, partition: dict[str, str]) -> list[str]:
+        return file.names + [name for name in partition if name not in file.names]
+
+    def _open(self, source: Path | BytesIO | None, name: str, request: Request) -> TableFile:
+        return TableFile(source, name, request, partial(self._warn, name))
+
+
+def _warn_once(said: set[str], name: str, message: str) -> None:
+    """A file is read twice, and parts tend to be alike."""
+    if message not in said and len(said) < _MOST_WARNINGS:
+        said.add(message)
+        last = " Further warnings on how it is written are left out." * (
+            len(said) == _MOST_WARNINGS
         )
-        return names, rows
-
-    def _starts_with(self, magic: bytes) -> bool:
-        position = self._file.tell()
-        self._file.seek(0)
-        start = self._file.read(len(magic))
-        self._file.seek(position)
-        return start == magic
-
-    def _warn(self, message: str) -> None:
-        """Once each, though a file is read twice."""
-        if message not in self._warned and len(self._warned) < _MOST_WARNINGS:
-            self._warned.add(message)
-            log.warning("%s: %s", self.name, message)
-
-    @contextmanager
-    def _naming_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except DAMAGE as error:
-            raise ValueError(f"{self.name} is damaged or cut short: {error}") from None
-        except ValueError as error:
-            raise ValueError(f"{self.name}: {error}") from None
+        log.warning("%s: %s%s", name, message, last)

@@ -8,10 +8,11 @@ from typing import Any, Final
 import numpy as np
 
 from mlcb_torch.streams.table._cells import CellParser, TextRules
-from mlcb_torch.streams.table._kinds import fits
+from mlcb_torch.streams.table._kinds import amounts_unit, fits, mixed_units
 from mlcb_torch.streams.table._numbers import is_number, parse_number
 from mlcb_torch.streams.table._rows import TableRow, listed, log, shown, tidy
 from mlcb_torch.streams.table._target_scale import TargetScale
+from mlcb_torch.streams.table._units import without_unit
 
 MAX_CLASSES = 1000
 _MOST_NUMBERED_CLASSES = 20
@@ -20,7 +21,8 @@ _MOST_NUMBERED_CLASSES = 20
 class TargetTally:
     """A tally of the target's values and their order, in bounded memory."""
 
-    def __init__(self, name: str, rules: TextRules, most_classes: int) -> None:
+    def __init__(self, name: str, rules: TextRules, most_classes: int, edition: int) -> None:
+        self._edition = edition
         self.name, self.rules, self.most_classes = name, rules, most_classes
         self.spellings: Counter[str] = Counter()
         self.overflowed = False
@@ -57,7 +59,7 @@ class TargetTally:
     def task(self) -> tuple[str, str]:
         """The task, and the reason for it."""
         if not self.is_numeric():
-            return "classification", "it is not a column of numbers"
+            return "classification", self._why_not_numbers() or "it is not a column of numbers"
         measured = self._measured()
         keys = {self.rules.key(text) for text in measured if is_number(text)}
         if len(keys) <= 2:
@@ -76,6 +78,11 @@ class TargetTally:
             if not numeric or self.rules.is_measured(text):
                 spelled[self.rules.key(text)][label(text, self.rules)] += count
         if self.overflowed or len(spelled) > self.most_classes:
+            if not numeric and (why := self._why_not_numbers()):
+                raise ValueError(
+                    f"The target {shown(self.name)} cannot be read as numbers, as {why}. Correct "
+                    "those cells, or name a word for a gap in `missing`."
+                )
             raise ValueError(
                 f"The target {shown(self.name)} has more than {self.most_classes:,} classes, such "
                 f"as {listed(spelled, 3)}. Check `target`, or set `task=regression` or "
@@ -89,7 +96,23 @@ class TargetTally:
         return {key: spelled[key].most_common(1)[0][0] for key in ordered}
 
     def _measured(self) -> Counter[str]:
-        return Counter({t: n for t, n in self.spellings.items() if self.rules.is_measured(t)})
+        """The values that are no gaps, less any unit that they share."""
+        counts = Counter({t: n for t, n in self.spellings.items() if self.rules.is_measured(t)})
+        unit = amounts_unit(counts) if self._edition > 1 else ""
+        bare: Counter[str] = Counter()
+        for text, count in counts.items():
+            bare[without_unit(text, unit)] += count
+        return bare
+
+    def _why_not_numbers(self) -> str | None:
+        """What spoils a target that is mostly numbers."""
+        measured = self._measured()
+        if units := mixed_units(measured):
+            return f"its amounts have several units ({listed(units, 4)})"
+        odd = [text for text, _ in measured.most_common() if not is_number(text)]
+        if len(measured) > _MOST_NUMBERED_CLASSES and 2 * len(odd) < len(measured):
+            return f"beside numbers it has {listed(odd, 3)}"
+        return None
 
 
 def label(text: str, rules: TextRules) -> str:

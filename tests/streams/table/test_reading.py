@@ -175,7 +175,6 @@ def test_an_ambiguous_file_names_the_setting_that_reads_it(read, content, messag
         (as_zip({"[Content_Types].xml": "", "xl/workbook.xml": ""}), "Save the sheet as CSV"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "Excel workbook"),
         (as_zip({"a.csv": CLEAN, "b.csv": CLEAN}), "archive of 2 files"),
-        (json.dumps(RECORDS, default=str, indent=1), "one JSON array"),
         (FORMS["gzip"][:-40], "cut short"),
         (FORMS["zip"][:-40], "cut short"),
         (FORMS["parquet"][:-40], "cut short"),

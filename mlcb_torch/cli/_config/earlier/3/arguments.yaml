@@ -1,0 +1,1 @@
+mlcb_torch.streams.table.TableStream: {edition: 1}

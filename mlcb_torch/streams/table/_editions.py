@@ -1,0 +1,25 @@
+"""Editions of the rules by which a table becomes inputs. A stored run keeps the one it began with.
+
+Whatever changes the rows, inputs or targets that a file gives must be tied to a new edition.
+
+Edition 1 has no free text, units or times of day, knows fewer dates, takes every quotation mark
+seriously, and splits a file without column names on whatever gives the most columns.
+"""
+
+import re
+
+EDITION = 2
+
+FIRST_EDITION_DATE = re.compile(
+    r"""
+    \d{4}-\d\d-\d\d (.\d[-+:.,\d]*(\ ?[-+][:\d]+|\ ?Z)?)?
+    | (
+        \d{4}[-/.]\d\d?[-/.]\d\d? | [12]\d{3}(\d{4}|[-/]\d\d|-?q[1-4])
+        | \d\d?\.\ ?\d\d?\.\ ?\d{4} | \d\d\.\d\d\.\d\d | [a-z]+[-\ ]\d{4}
+        | (\d\d?[-/]\d\d?[-/] | \d\d?\.?[-\ ][a-z]+\.?,?[-\ ] | [a-z]+\.?[-\ ]\d\d?,?[-\ ])
+          (\d{4}|\d\d)
+    ) ([\ t,]+\d\d?:\d\d(:\d\d(\.\d+)?)?\ ?([ap]m)?\ ?(z|utc|gmt)?)?
+    """,
+    re.ASCII | re.IGNORECASE | re.VERBOSE,
+)
+"""The spellings that edition 1 takes for dates."""
