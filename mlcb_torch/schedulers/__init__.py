@@ -6,6 +6,7 @@ from mlcb_torch.schedulers._rivals.balancing import D3RB, ED2RB, DynamicBalancin
 from mlcb_torch.schedulers._rivals.combucb import CombUCB1
 from mlcb_torch.schedulers._rivals.everyday import EpsilonGreedy, RoundRobin
 from mlcb_torch.schedulers._rivals.halving import SuccessiveHalving
+from mlcb_torch.schedulers._rivals.kl_ucb import KLUCBAO
 from mlcb_torch.schedulers._rivals.masters import Corral, Exp3P
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.mlcb import MLCB
@@ -15,6 +16,7 @@ from mlcb_torch.schedulers.state import RuleState
 __all__ = [
     "D3RB",
     "ED2RB",
+    "KLUCBAO",
     "MLCB",
     "BaseScheduler",
     "CombUCB1",
