@@ -3,6 +3,7 @@
 from mlcb_torch._common.actions import action_loss
 from mlcb_torch.experts._bandits import UCB, ThompsonSampling
 from mlcb_torch.experts._convex import BanditGradientDescent
+from mlcb_torch.experts._elimination import PhasedElimination
 from mlcb_torch.experts._heavy_tailed import ClippedSGDUCB, RobustUCB, TruncatedLinUCB
 from mlcb_torch.experts._hedge import Hedge
 from mlcb_torch.experts.protocol import Expert
@@ -14,6 +15,7 @@ __all__ = [
     "ClippedSGDUCB",
     "Expert",
     "Hedge",
+    "PhasedElimination",
     "RobustUCB",
     "ThompsonSampling",
     "TorchExpert",

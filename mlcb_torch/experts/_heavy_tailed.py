@@ -19,13 +19,13 @@ _FIRST_PULLS = 3
 _SMOOTHING = 0.001
 
 
-class _UnboundedArmExpert(ArmExpert):
+class UnboundedArmExpert(ArmExpert):
     def _check_loss(self, loss: float) -> None:
         if not math.isfinite(loss):
             raise FloatingPointError(f"its loss is {loss}")
 
 
-class RobustUCB(_UnboundedArmExpert):
+class RobustUCB(UnboundedArmExpert):
     """Robust UCB with truncated means (Bubeck, Cesa-Bianchi and Lugosi, 2013).
 
     U is Õ(N^(1−α)·n^α) with α = 1/`order`, and bounds its summed expected gaps with probability
@@ -90,7 +90,7 @@ class _Medians:
     """How many of `recent` await their median."""
 
 
-class ClippedSGDUCB(_UnboundedArmExpert):
+class ClippedSGDUCB(UnboundedArmExpert):
     """Clipped-SGD-UCB (Dorn, Katrutsa, Latypov and Pudovikov, 2024), for symmetric noise.
 
     Each action's centre is estimated by clipped SGD, so the noise needs no moments at all.
@@ -167,7 +167,7 @@ class _Regression:
     log_determinant: float
 
 
-class TruncatedLinUCB(_UnboundedArmExpert):
+class TruncatedLinUCB(UnboundedArmExpert):
     """The truncation algorithm of Medina and Yang (2016), for mean losses ⟨features, θ⟩.
 
     U is Õ(d·n^((1+α)/2)) with α = 1/`order`, so n^¾ for a finite variance, and bounds its summed
@@ -194,7 +194,12 @@ class TruncatedLinUCB(_UnboundedArmExpert):
         scale: float = 1.0,
         regret_bound: RegretBound | None = None,
     ) -> None:
-        table = _feature_table(features)
+        table = feature_table(features)
+        if not (longest := np.linalg.norm(table, axis=1).max()) <= 1 + 1e-6:
+            raise ValueError(
+                f"features must have rows of length at most 1, got {longest:g}. Divide them by "
+                "that and multiply norm by it."
+            )
         super().__init__(len(table), actions, regret_bound)
         self._features = table[self._slots]
         self._norm, self._moment = number("norm", norm), number("moment", moment)
@@ -229,16 +234,11 @@ class TruncatedLinUCB(_UnboundedArmExpert):
         return min(largest_gap * updates, largest_gap * warm_up(1, delta) + radii)
 
 
-def _feature_table(features: Any) -> np.ndarray:
+def feature_table(features: Any) -> np.ndarray:
     try:
         table = np.asarray(features, dtype=float)
     except (TypeError, ValueError):
         table = np.zeros(0)
-    if table.ndim != 2 or not table.size:
+    if table.ndim != 2 or not table.size or not np.isfinite(table).all():
         raise ValueError("features must be a table with one row of numbers for each action.")
-    if not (longest := np.linalg.norm(table, axis=1).max()) <= 1 + 1e-6:
-        raise ValueError(
-            f"features must have rows of length at most 1, got {longest:g}. Divide them by that "
-            "and multiply norm by it."
-        )
     return table

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.paper import bandits, glm, multiple_play, scaling
+from experiments.paper import bandits, glm, linear_bandit, multiple_play, scaling
 from experiments.paper._game import Learner, on_bernoulli_arms, play, power_law
 from experiments.paper._glm_runs import live_regret, lockstep
 from experiments.paper._study import DEFAULT, SCALED, Study, exponent
@@ -105,3 +105,17 @@ def test_an_experiment_prints_its_table_and_draws_its_picture(module, tmp_path, 
     assert "| M-LCB, to the letter |" in printed
     assert "nan" not in printed
     assert (tmp_path / f"paper_{module.__name__.split('.')[-1]}.png").stat().st_size > 10_000
+
+
+def test_the_linear_bandits_noise_has_the_moment_that_they_are_told():
+    # Student's t with 2.2 degrees of freedom has the variance 2.2 / 0.2.
+    plain = np.random.default_rng(0).standard_t(2.2, 5)
+    assert linear_bandit.noise(2, 5, np.random.default_rng(0)) == pytest.approx(plain / 2 / 11**0.5)
+
+
+def test_the_linear_bandits_print_a_row_for_each_alpha(tmp_path, capsys):
+    linear_bandit.main(["--runs", "1", "--rounds", "64", "--out", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert printed.count("| PhasedElimination |") == printed.count("| TruncatedLinUCB |") == 3
+    assert "nan" not in printed
+    assert (tmp_path / "paper_linear_bandit.png").stat().st_size > 10_000
