@@ -1,20 +1,21 @@
 # Every key is described in docs/configuration.md.
 defaults:
   - _self_
+  - pool: default       # before the stream, which may then choose another
   - stream: shapes
-  - pool: default
   - scheduler: mlcb
   - experiment: null
-  - override hydra/job_logging: stdout
+  - override hydra/job_logging: stderr
 
 budget: 2             # how many experts train in a round
-rounds: auto          # a number; null: until the stream ends; auto: one pass, or 2,000 if endless
+rounds: auto          # a number; null: until the stream ends; auto: 2,000 if it is endless,
+                      # passes while they gain over a table file, else one pass
 passes: null          # the most passes over a finite stream
 horizon: null         # the length that rules such as halving plan for; null: the run's
-batch_size: 32
+batch_size: auto      # a number; auto: 32, or more for a large table file
 seed: 0
 
-score: null           # zero_one, brier, squared, absolute or your own; null: the task's usual one
+score: null           # such as brier, cross_entropy, balanced, absolute; null: the task's usual one
 blend: null           # serve a mix of this many leaders; stacked: a better mix, for classifiers
 averaging: polynomial # or uniform, exponential, sampled, last
 clip_grad_norm: null
@@ -22,6 +23,7 @@ autocast: null        # bfloat16 or float16
 
 device: cpu
 threads: 1            # raise it for large models; null: torch decides
+park: null            # where idle experts wait: disk, or cpu to free the device
 progress: true
 
 resume: null          # a run's folder; auto: this run's own, if it has a checkpoint
@@ -36,10 +38,6 @@ hydra:
     dir: ${mlcb.resumed_or:${resume},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
   # mlcb writes .hydra/ and its log itself, once it has accepted the run.
   output_subdir: null
-  job_logging:
-    handlers:
-      console:
-        stream: ext://sys.stderr
   help:
     app_name: mlcb
     header: |

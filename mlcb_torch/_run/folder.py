@@ -92,6 +92,9 @@ class RunFolder:
                 copy = self.path / events.relative_to(source)
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(events, copy)
+        if any(_writes_to(other, self.path / LOG) for other in logging.getLogger().handlers):
+            self._log.setTarget(logging.NullHandler())  # Hydra's own logging has the same file.
+            return
         handler = _QuietFileHandler(self.path / LOG, encoding="utf-8")
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
         self._log.setTarget(handler)
@@ -113,6 +116,10 @@ class RunFolder:
 
 def holds_run(folder: Path) -> bool:
     return (folder / CHECKPOINT).exists() or (folder / SUMMARY).exists()
+
+
+def _writes_to(handler: logging.Handler, path: Path) -> bool:
+    return isinstance(handler, logging.FileHandler) and Path(handler.baseFilename) == path
 
 
 class _QuietFileHandler(logging.FileHandler):

@@ -16,6 +16,8 @@ class Limits:
     passes: int | None
     length: int | None
     """How many rounds that makes, if it is known."""
+    while_gaining: bool = False
+    """There is neither limit, and `MorePasses` ends the run."""
 
     @classmethod
     def of(cls, rounds: int | Literal["auto"] | None, passes: int | None, info: StreamInfo) -> Self:

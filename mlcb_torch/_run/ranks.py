@@ -1,7 +1,9 @@
 """What the processes of one run say to each other, beside the selector's own traffic."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
@@ -10,6 +12,9 @@ from mlcb_torch import Expert, Selector
 from mlcb_torch.distributed import DistributedSelector
 
 Builders = Mapping[str, Callable[[], Expert]]
+
+_POLL_SECONDS, _POLL_SHARE = 0.1, 0.02
+"""Ranks ask each other whether to stop or save this often, or after this share of their rounds."""
 
 
 class Ranks:
@@ -22,20 +27,24 @@ class Ranks:
         return self.rank == 0
 
     def new_selector(self, builders: Builders, budget: int, **options: Any) -> Selector:
+        if options.get("park") is not None:
+            return Selector(builders, budget, **options)
+        # Built now, so that a mistake in the pool shows before the first round.
         return Selector({name: builder() for name, builder in builders.items()}, budget, **options)
 
-    def highest(self, *values: int) -> list[int]:
-        """Each value's maximum over the ranks, so that all act on it in the same round."""
-        return list(values)
+    def agree(self, stop_signal: int, save: bool) -> tuple[int, bool]:
+        """Called before each round. All ranks hear of one rank's wish in the same round."""
+        return stop_signal, save
 
     def from_lead(self, value: Any) -> Any:
         return value
 
-    def gather(self, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        """On the lead, the states of the other ranks' experts. Every rank must exhaust it."""
-        return iter(())
+    @contextmanager
+    def gathered(self, own: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+        """On the lead, the states of all ranks' experts, each fetched when it is looked up."""
+        yield own
 
-    def scatter(self, saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    def scatter(self, saved: Mapping[str, Any], selector: Selector) -> Mapping[str, Any]:
         """The states of this rank's experts, given all of them on the lead."""
         return saved
 
@@ -45,38 +54,95 @@ class SeveralRanks(Ranks):
 
     def __init__(self) -> None:
         self.rank, self.count = dist.get_rank(), dist.get_world_size()
-        self._owners: dict[str, int] = {}
+        self._calls = self._last_poll = self._next_poll = 0
+        self._polled_at = time.monotonic()
 
     def new_selector(self, builders: Builders, budget: int, **options: Any) -> Selector:
-        selector = DistributedSelector(builders, budget, **options)
-        self._owners = {name: selector.rank_of(name) for name in builders}
-        return selector
+        return DistributedSelector(builders, budget, **options)
 
-    def highest(self, *values: int) -> list[int]:
-        shared = torch.tensor(values, dtype=torch.int64)
-        dist.all_reduce(shared, dist.ReduceOp.MAX)
-        return shared.tolist()
+    def agree(self, stop_signal: int, save: bool) -> tuple[int, bool]:
+        """A poll takes as long as a small round, so each one also settles when the next will be."""
+        self._calls += 1
+        if self._calls < self._next_poll:
+            return 0, False
+        now = time.monotonic()
+        pace = (self._calls - self._last_poll) / max(now - self._polled_at, 1e-9)
+        wait = int(min(_POLL_SECONDS * pace, _POLL_SHARE * self._calls))
+        wishes = torch.tensor([stop_signal, save, -wait], dtype=torch.int64)
+        dist.all_reduce(wishes, dist.ReduceOp.MAX)
+        stop_signal, must_save, negated_wait = wishes.tolist()
+        self._last_poll, self._polled_at = self._calls, now
+        self._next_poll = self._calls - negated_wait
+        return stop_signal, bool(must_save)
 
     def from_lead(self, value: Any) -> Any:
         box = [value]
         dist.broadcast_object_list(box, src=0)
         return box[0]
 
-    def gather(self, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        for name, owner in self._owners.items():
-            if self.leads and owner:
-                yield name, _receive(owner)
-            elif not self.leads and owner == self.rank:
+    @contextmanager
+    def gathered(self, own: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+        if not self.leads:
+            self._serve(own)
+            yield own
+            return
+        by_rank: list[Any] = [None] * self.count
+        dist.gather_object(_revisions(own), by_rank, dst=0)
+        places = {n: (rank, held[n]) for rank, held in enumerate(by_rank) for n in held}
+
+        def fetch(name: str) -> Any:
+            if name in by_rank[0]:
+                return own[name]
+            self.from_lead(name)
+            return _receive(places[name][0])
+
+        try:
+            yield _LazyStates(places, fetch)
+        finally:
+            self.from_lead(None)
+
+    def scatter(self, saved: Mapping[str, Any], selector: Selector) -> Mapping[str, Any]:
+        names: Sequence[str] = self.from_lead(list(saved))
+        owners = {name: cast(DistributedSelector, selector).rank_of(name) for name in names}
+        own = [name for name in names if owners[name] == self.rank]
+        if not self.leads:
+            return {name: _receive(0) for name in own}
+        for name in names:
+            if owners[name]:
+                dist.send_object_list([saved[name]], dst=owners[name])
+        return _LazyStates(dict.fromkeys(own), saved.__getitem__)
+
+    def _serve(self, own: Mapping[str, Any]) -> None:
+        dist.gather_object(revisions := _revisions(own), dst=0)
+        while (name := self.from_lead(None)) is not None:
+            if name in revisions:
                 dist.send_object_list([own[name]], dst=0)
 
-    def scatter(self, saved: Mapping[str, Any]) -> Mapping[str, Any]:
-        own = {}
-        for name, owner in self._owners.items():
-            if owner == self.rank:
-                own[name] = saved[name] if self.leads else _receive(0)
-            elif self.leads:
-                dist.send_object_list([saved[name]], dst=owner)
-        return own
+
+class _LazyStates(Mapping[str, Any]):
+    def __init__(self, revisions: Mapping[str, Any], fetch: Callable[[str], Any]) -> None:
+        self._revisions, self._fetch = revisions, fetch
+
+    def revision(self, name: str) -> Any:
+        return self._revisions[name]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return self._fetch(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._revisions
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._revisions)
+
+    def __len__(self) -> int:
+        return len(self._revisions)
+
+
+def _revisions(states: Any) -> dict[str, Any]:
+    return {name: time.monotonic_ns() for name in states}
 
 
 def _receive(source: int) -> Any:

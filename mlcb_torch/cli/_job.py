@@ -13,9 +13,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from mlcb_torch._run import report
 from mlcb_torch._run.folder import RunFolder, holds_run
+from mlcb_torch._run.kept import better_export
 from mlcb_torch._run.ranks import Ranks
-from mlcb_torch._run.report import leaderboard
+from mlcb_torch._run.report import Summary
 from mlcb_torch._run.signals import StopRequest
 from mlcb_torch.cli import _torchrun
 from mlcb_torch.cli._config.assembly import assemble
@@ -23,7 +25,18 @@ from mlcb_torch.cli._config.errors import CommandError, explain
 from mlcb_torch.cli._config.settings import plain
 from mlcb_torch.cli._config.stream_keys import naming_stream_keys
 
+_MAIN_KEYS = ("scheduler", "budget", "seed", "pool", "stream", "experiment", "batch_size")
+_READS_FILES = ("table", "image", "text")
+"""The kinds of preprocessing with which `mlcb-predict` can turn a file into inputs."""
+
 log = logging.getLogger("mlcb_torch")
+
+
+class JobFailed(BaseException):
+    """Takes an error past Hydra, which would announce it with a line of its own."""
+
+    def __init__(self, error: CommandError) -> None:
+        self.error = error
 
 
 def run_job(config: DictConfig) -> float | None:
@@ -35,53 +48,64 @@ def run_job(config: DictConfig) -> float | None:
     try:
         with _torchrun.joined(config.get("device")) as ranks, naming_stream_keys(config):
             if not ranks.leads:
-                _follow(config, ranks)
+                _follow(config, hydra, ranks)
                 return None
             with RunFolder(path) as folder:
-                return _run_in(folder, config, hydra, ranks)
-    except Exception as error:
-        message = explain(error)
+                return _lead(folder, config, hydra, ranks)
+    except Exception as cause:
+        error = CommandError(explain(cause))
         if hydra.mode == RunMode.MULTIRUN:  # Hydra reports the first failure only, at the end.
-            log.error(message := f"Job {hydra.job.num} failed: {message}")
-        raise CommandError(message) from error
+            log.error(error := CommandError(f"Job {hydra.job.num} failed: {error}"))
+        elif not hydra.callbacks:  # They must hear of the failure from Hydra.
+            raise JobFailed(error) from cause
+        raise error from cause
     finally:
         if path.parent.parent == Path(hydra.runtime.cwd, "outputs"):
             with suppress(OSError):
                 path.rmdir()  # If empty: Hydra makes it before anything has been checked.
 
 
-def _run_in(folder: RunFolder, config: DictConfig, hydra: Any, ranks: Ranks) -> float | None:
+def _lead(folder: RunFolder, config: DictConfig, hydra: Any, ranks: Ranks) -> float | None:
     checkpoint = folder.checkpoint_to_resume(_resume_path(config, folder.path, hydra))
     overrides = [text for text in hydra.overrides.task if not text.startswith("resume=")]
-    run = assemble(config, list(map(shlex.quote, overrides)), checkpoint, ranks)
-    resolved: Any = OmegaConf.to_container(config, resolve=True)
+    run, resolved = assemble(config, hydra, ranks, ranks.from_lead(folder.path), checkpoint)
     with StopRequest() as stop:
-        configs = {"config": resolved, "overrides": overrides}
-        folder.accept(configs | {"hydra": {"hydra": _as_plain(hydra)}}, checkpoint)
-        _torchrun.remember(ranks.from_lead(folder.path))
+        configs = {"config": resolved, "overrides": overrides, "hydra": {"hydra": _as_plain(hydra)}}
+        folder.accept(configs, checkpoint)
+        _torchrun.remember(folder.path)
         summary = run.lead(folder.path, _hparams(resolved, hydra), stop)
-    shown = _relative(folder.path)
-    print(f"\n{leaderboard(summary)}\nRun folder: {shown}")
-    if stop.signal is not None:
-        print(f"Stopped and saved. To carry on: {_resume_command(overrides, shown, hydra)}")
-    elif run.stream.preprocessing()["kind"] in ("table", "image"):
-        print(f"Predict: {_command('mlcb-predict')} {shlex.quote(shown)} NEW_DATA")
-    print(f"Charts: {_command('tensorboard')} --logdir {shlex.quote(shown)}", flush=True)
+        shown = _relative(folder.path)
+        print(f"\n{report.leaderboard(summary)}\nRun folder: {shown}")
+        if stop.signal is not None:
+            print(f"Stopped and saved. To carry on: {_resume_command(overrides, shown, hydra)}")
+        elif run.stream.preprocessing()["kind"] in _READS_FILES:
+            print(f"Predict: {_command('mlcb-predict')} {shlex.quote(shown)} NEW_DATA")
+        print(f"Charts: {_command('tensorboard')} --logdir {shlex.quote(shown)}", flush=True)
+        _warn_of_doubts(summary, folder.path)
     if stop.signal is not None:
         raise SystemExit(128 + stop.signal)
     return summary["served_loss"]
 
 
-def _follow(config: DictConfig, ranks: Ranks) -> None:
+def _follow(config: DictConfig, hydra: Any, ranks: Ranks) -> None:
     log.setLevel(logging.ERROR)  # The lead says the same.
-    run = assemble(config, [], None, ranks)
+    run, _ = assemble(config, hydra, ranks, folder := ranks.from_lead(None), None)
     with StopRequest() as stop:
-        _torchrun.remember(ranks.from_lead(None))
+        _torchrun.remember(folder)
         run.follow(stop)
 
 
+def _warn_of_doubts(summary: Summary, folder: Path) -> None:
+    if summary["beats_constant"] is False:
+        log.warning(report.no_better_than_constant(summary))
+    if (better := better_export(folder)) is not None:
+        place, earlier = better
+        log.warning(report.earlier_export_kept(summary, earlier, _relative(place)))
+
+
 def _resume_path(config: DictConfig, own: Path, hydra: Any) -> Path | None:
-    if (resume := plain(config, "resume")) == "auto":
+    is_requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    if (resume := plain(config, "resume")) == "auto" or (is_requeued and holds_run(own)):
         return own if holds_run(own) else None
     if isinstance(resume, bool) or resume == "":
         raise ValueError(f"resume must be a run's folder, auto or null, got {resume!r}.")
@@ -94,11 +118,14 @@ def _as_plain(hydra: Any) -> Any:
 
 
 def _hparams(config: dict[str, Any], hydra: Any) -> dict[str, Any]:
-    """What the command line set, then the main keys: TensorBoard opens with the first five."""
+    """What the command line set, then the main keys: TensorBoard opens with the first five.
+
+    It takes its columns from any one run, so a key that was set stays even if it is null here.
+    """
     choices = hydra.runtime.choices
     found: dict[str, Any] = {}
-    keys = [text.partition("=")[0].lstrip("+~") for text in hydra.overrides.task]
-    for key in (*keys, "scheduler", "budget", "seed", "pool", "stream", "experiment", "batch_size"):
+    given = [text.partition("=")[0].lstrip("+~") for text in hydra.overrides.task]
+    for key in (*given, *_MAIN_KEYS):
         if key in choices:
             found[key] = choices[key]
         elif key not in ("resume", "progress"):
@@ -106,7 +133,7 @@ def _hparams(config: dict[str, Any], hydra: Any) -> dict[str, Any]:
             for part in key.split("."):
                 value = value.get(part) if isinstance(value, dict) else None
             found[key] = value if isinstance(value, int | float | None) else str(value)
-    return {key: value for key, value in found.items() if value is not None}
+    return {key: value for key, value in found.items() if value is not None or key in given}
 
 
 def _resume_command(overrides: list[str], folder: str, hydra: Any) -> str:

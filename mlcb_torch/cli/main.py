@@ -9,12 +9,14 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import hydra
+from hydra.errors import ConfigCompositionException
 from omegaconf import OmegaConf
 
 from mlcb_torch.cli import _torchrun
+from mlcb_torch.cli._config import editions
 from mlcb_torch.cli._config.arguments import for_hydra
 from mlcb_torch.cli._config.errors import explain
-from mlcb_torch.cli._job import run_job
+from mlcb_torch.cli._job import JobFailed, run_job
 
 __all__ = ["main"]
 
@@ -32,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         first, arguments = for_hydra(argv)
         with _as_process_arguments(arguments + _torchrun.overrides(arguments)):
-            hydra.main(str(first), "config", version_base="1.3")(run_job)()
+            _run_hydra(first)
     except KeyboardInterrupt:
         print("mlcb: interrupted.", file=sys.stderr)
         raise SystemExit(128 + signal.SIGINT) from None
@@ -41,6 +43,20 @@ def main(argv: Sequence[str] | None = None) -> None:
             raise
         print(f"mlcb: error: {explain(error)}", file=sys.stderr)
         raise SystemExit(1) from None
+
+
+def _run_hydra(first: Path) -> None:
+    """Overrides that today's config files do not fit may be meant for earlier ones."""
+    misfits = []
+    for edition in editions.NEWEST_FIRST:
+        try:
+            with editions.searching(edition):
+                return hydra.main(str(first), "config", version_base="1.3")(run_job)()
+        except ConfigCompositionException as misfit:
+            misfits.append(misfit)
+        except JobFailed as failed:
+            raise failed.error from failed.__cause__
+    raise misfits[0]
 
 
 def _versions() -> str:

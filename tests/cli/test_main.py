@@ -15,9 +15,10 @@ import yaml
 from cli_toys import FIXTURES, failure, mlcb, summary, write_config, write_idx
 from hatchling.builders.wheel import WheelBuilder
 
-from mlcb_torch import models, scores
+from mlcb_torch import MLCB, models, scores
+from mlcb_torch.bounds import HeavyTailed
 from mlcb_torch.cli._config.arguments import for_hydra
-from mlcb_torch.cli._config.assembly import _score
+from mlcb_torch.cli._config.serving import build_score
 from mlcb_torch.cli._rebuild import rebuild_model
 from mlcb_torch.streams.protocol import StreamInfo
 from mlcb_torch.streams.vision import mnist_family
@@ -134,8 +135,11 @@ def plain_run(tmp_path_factory):
 
 def test_regression_is_clipped_at_three_unless_the_scheduler_is_unbounded():
     info, misses = StreamInfo("regression", (1,), 1), torch.tensor([1.5, 6.0])
-    assert _score(None, info, bounded=True)(misses, torch.zeros(2)).tolist() == [0.25, 1]
-    assert _score(None, info, bounded=False)(misses, torch.zeros(2)).tolist() == [0.25, 4]
+    assert build_score(None, info, MLCB())(misses, torch.zeros(2)).tolist() == [0.25, 1]
+    assert build_score(None, info, MLCB(bound=HeavyTailed()))(misses, torch.zeros(2)).tolist() == [
+        0.25,
+        4,
+    ]
 
 
 @pytest.mark.parametrize(

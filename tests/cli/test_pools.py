@@ -8,7 +8,8 @@ from omegaconf import OmegaConf
 
 from mlcb_torch import Selector, models
 from mlcb_torch.cli._config.arguments import SHIPPED
-from mlcb_torch.cli._config.experts import build_model, expert_builders
+from mlcb_torch.cli._config.experts import expert_builders
+from mlcb_torch.cli._config.networks import build_model
 from mlcb_torch.cli._config.pools import recipes
 from mlcb_torch.cli._config.settings import TopLevelKeys
 from mlcb_torch.streams.protocol import StreamInfo

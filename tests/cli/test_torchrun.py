@@ -59,8 +59,8 @@ def test_a_run_moves_from_one_process_to_two_ranks_and_back():
     job = torchrun(f"stream.signal={signal.SIGTERM}", "stream.at=11", "resume=run")
     assert "Stopped and saved" in job.stdout, job.stderr
     assert summary("run")["rounds"] == 11
-    leads = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
-    assert list(leads) == ["dropout"]
+    saved = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
+    assert sorted(saved) == ["dropout", "line", "norm"]
     mlcb(*RUN, "resume=run")
     assert_as_in_one_process("run")
 

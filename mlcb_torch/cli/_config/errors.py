@@ -10,8 +10,16 @@ from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBase
 from yaml import YAMLError
 
 from mlcb_torch import AllExpertsFailedError
+from mlcb_torch._common.interrupts import reraise_interrupt
 
-_SELF_EXPLANATORY = (ValueError, OSError, AllExpertsFailedError, HydraException, YAMLError)
+_SELF_EXPLANATORY = (
+    ValueError,
+    OSError,
+    ImportError,
+    AllExpertsFailedError,
+    HydraException,
+    YAMLError,
+)
 
 
 class CommandError(ValueError):
@@ -39,6 +47,7 @@ def blaming(subject: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        reraise_interrupt(error)
         raise CommandError(f"{subject}: {explain(error)}") from error
 
 

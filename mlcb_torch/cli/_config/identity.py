@@ -6,6 +6,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from mlcb_torch._run.checkpoint import Origin
+from mlcb_torch.cli._config.editions import with_earlier_arguments
 from mlcb_torch.cli._config.pools import recipes
 from mlcb_torch.cli._config.settings import plain
 
@@ -22,7 +23,6 @@ _DECISIVE = (
     "autocast",
 )
 _SHOWN_CHANGES = 5
-_ADDED_IN_FORMAT_2 = {"scheduler.bound.use_sizes"}
 
 
 def identity(config: DictConfig) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def identity(config: DictConfig) -> dict[str, Any]:
 
 def check_same_run(saved: Origin, identity: Mapping[str, Any]) -> None:
     # Only the saved keys are compared, so that later versions may add to them.
-    old = saved["identity"]
+    old = with_earlier_arguments(saved["identity"], saved["edition"])
     changes = [line for key in old for line in _changes(key, old[key], identity.get(key))]
     if len(changes) > _SHOWN_CHANGES:
         changes[_SHOWN_CHANGES:] = [f"and {len(changes) - _SHOWN_CHANGES} more"]
@@ -57,8 +57,7 @@ def _changes(key: str, old: Any, new: Any) -> Iterator[str]:
             yield from _changes(key, old.get("_target_"), new.get("_target_"))
         else:
             for name in {**old, **new}:
-                if name in old or f"{key}.{name}" not in _ADDED_IN_FORMAT_2:
-                    yield from _changes(f"{key}.{name}", old.get(name), new.get(name))
+                yield from _changes(f"{key}.{name}", old.get(name), new.get(name))
     elif old != new:
         yield f"{key} was {_shown(old)} and is now {_shown(new)}"
 

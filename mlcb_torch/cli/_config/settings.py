@@ -1,18 +1,16 @@
 """The top-level keys, checked once and then read without OmegaConf."""
 
 import difflib
-import math
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
 
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch._run.limits import Limits
-from mlcb_torch._run.loop import LoopOptions
 from mlcb_torch.cli._config.errors import suggestion
-from mlcb_torch.streams.protocol import StreamInfo
+
+USUAL_BATCH_SIZE = 32
 
 
 def plain(config: DictConfig, key: str) -> Any:
@@ -42,7 +40,7 @@ class TopLevelKeys:
     rounds: Any
     passes: int | None
     horizon: int | None
-    batch_size: int
+    batch_size: Any
     seed: int
     score: Any
     blend: Any
@@ -53,10 +51,13 @@ class TopLevelKeys:
     threads: int | None
     checkpoint: dict[str, Any]
     progress: bool
+    # A user's own config.yaml may be older than these keys.
+    park: str | None = None
 
     @classmethod
     def read(cls, config: DictConfig) -> "TopLevelKeys":
-        values = {field.name: plain(config, field.name) for field in fields(cls)}
+        keys = [f.name for f in fields(cls) if f.default is MISSING or f.name in config]
+        values = {key: plain(config, key) for key in keys}
         _refuse_misspelt(config, [*values, "resume", "stream", "pool", "scheduler"])
         for key in ("rounds", "horizon"):
             if isinstance(value := values[key], float) and value.is_integer():  # As in 1e6.
@@ -65,7 +66,8 @@ class TopLevelKeys:
 
     def __post_init__(self) -> None:
         whole_number("budget", self.budget)
-        whole_number("batch_size", self.batch_size)
+        if self.batch_size != "auto":
+            whole_number("batch_size", self.batch_size)
         whole_number("seed", self.seed, 0)
         for name in ("passes", "horizon", "threads"):
             if getattr(self, name) is not None:
@@ -74,6 +76,8 @@ class TopLevelKeys:
             whole_number("rounds", self.rounds)
         if not isinstance(self.progress, bool):
             raise ValueError(f"progress must be true or false, got {self.progress!r}.")
+        if self.park not in (None, "cpu", "disk"):
+            raise ValueError(f"park must be disk, cpu or null, got {self.park!r}.")
         self._check_checkpoint()
         try:
             torch.zeros(1, device=torch.device(self.device)).item()
@@ -82,14 +86,6 @@ class TopLevelKeys:
             raise ValueError(
                 f"device={self.device} cannot be used here ({reason}). Try device=cpu."
             ) from error
-
-    def loop_options(self, info: StreamInfo) -> LoopOptions:
-        return LoopOptions(
-            limits=Limits.of(self.rounds, self.passes, info),
-            checkpoint_seconds=self.checkpoint.get("seconds") or math.inf,
-            checkpoint_rounds=self.checkpoint.get("rounds"),
-            show_progress=self.progress,
-        )
 
     def _check_checkpoint(self) -> None:
         checks = {"seconds": number, "rounds": whole_number}

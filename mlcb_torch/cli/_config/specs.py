@@ -13,7 +13,7 @@ from typing import Any
 from mlcb_torch.cli._config.errors import suggestion
 
 Spec = Mapping[str, Any]
-_RESERVED = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")
+_RESERVED = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_", "_fit_")
 
 
 def locate(path: object) -> Callable[..., Any]:

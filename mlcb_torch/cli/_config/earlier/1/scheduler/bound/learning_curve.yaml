@@ -1,0 +1,2 @@
+_target_: mlcb_torch.bounds.LearningCurve
+patience: 1.0

@@ -1,0 +1,76 @@
+"""A stored run keeps the defaults that it began with, whatever ships today."""
+
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+from cli_toys import FIXTURES, failure, mlcb, summary, write_config
+
+from mlcb_torch.cli._config import editions
+from mlcb_torch.cli._config.arguments import SHIPPED
+
+RUN = ("-cd", "conf", "stream=bars", "batch_size=8", "blend=stacked", "rounds=12")
+ONLY_FITS_EARLIER = "pool.experts.norm.optimizer.lr=0.1"
+
+
+def digest(path):
+    content = json.dumps(yaml.safe_load(path.read_bytes()))
+    return hashlib.sha256(content.encode()).hexdigest()[:12]
+
+
+def test_every_released_config_file_is_still_there_as_it_was():
+    changed = []
+    for name, then in json.loads((FIXTURES / "configs_of_edition_3.json").read_text()).items():
+        kept = editions.EARLIER / "3" / name
+        if digest(kept if kept.exists() else SHIPPED / name) != then:
+            changed.append(name)
+    assert changed == [], f"Put these, as they were released, in {editions.EARLIER / '3'}."
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    """A run of the release, as if its pool had then been the default one."""
+    monkeypatch.chdir(tmp_path)
+    earlier = shutil.copytree(editions.EARLIER, tmp_path / "earlier")
+    monkeypatch.setattr(editions, "EARLIER", earlier)
+    (earlier / "3/pool").mkdir(exist_ok=True)
+    shutil.copy(FIXTURES / "resume_conf/pool/moody.yaml", earlier / "3/pool/default.yaml")
+    shutil.copytree(FIXTURES / "resume_conf/stream", "conf/stream")
+    Path("sweep/0").mkdir(parents=True)
+    shutil.copy(FIXTURES / "checkpoint_format_3.pt", "sweep/0/checkpoint.pt")
+    return "sweep/0"
+
+
+def names(folder):
+    return {row["name"] for row in summary(folder)["experts"]}
+
+
+def test_a_run_keeps_its_pool_through_every_later_resume(stored):
+    mlcb("-m", *RUN, "resume=auto", "hydra.sweep.dir=sweep")
+    mlcb(*RUN, ONLY_FITS_EARLIER, "rounds=13", f"resume={stored}")
+    assert (summary(stored)["rounds"], names(stored)) == (13, {"dropout", "norm", "line"})
+
+
+def test_what_the_user_changed_is_still_refused(stored, capsys):
+    assert "pool lost" in failure(capsys, *RUN, "pool=vision", f"resume={stored}")
+    pool = yaml.safe_load((FIXTURES / "resume_conf/pool/moody.yaml").read_text())
+    pool["experts"]["norm"]["optimizer"]["lr"] = 0.2
+    write_config(Path("conf/pool/default.yaml"), pool)
+    assert "lr was 0.1 and is now 0.2" in failure(capsys, *RUN, f"resume={stored}")
+
+
+def test_a_new_run_that_names_an_earlier_key_gets_the_earlier_files(stored, capsys):
+    mlcb(*RUN, ONLY_FITS_EARLIER, "rounds=1", "hydra.run.dir=new")
+    assert "earlier version" in capsys.readouterr().err
+    assert names("new") == {"dropout", "norm", "line"}
+
+
+def test_earlier_arguments_fill_in_but_never_overrule(stored):
+    write_config(editions.EARLIER / "3/arguments.yaml", {"nets.*": {"width": 1, "depth": 2}})
+    specs = [{"_target_": "nets.Net", "depth": 5}, {"_target_": "other.Net"}]
+    filled = editions.with_earlier_arguments({"models": specs}, edition=2)
+    assert filled == {"models": [specs[0] | {"width": 1}, specs[1]]}
+    assert editions.with_earlier_arguments(specs, editions.PRESENT) == specs
