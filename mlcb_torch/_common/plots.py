@@ -1,5 +1,6 @@
 """The look that the package's pictures share. Pyplot is left alone, so no window is needed."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -53,5 +54,10 @@ def colours(count: int) -> list[Colour]:
     return [pairs(2 * (index % 10) + index // 10 % 2)[:3] for index in range(count)]
 
 
+def render(figure: Figure, kind: str) -> bytes:
+    figure.savefig(content := io.BytesIO(), dpi=110, format=kind)
+    return content.getvalue()
+
+
 def save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, dpi=110, format=path.suffix[1:].lower() or "png")
+    path.write_bytes(render(figure, path.suffix[1:].lower() or "png"))

@@ -4,64 +4,65 @@
 costs more than everything else that the logger does.
 """
 
-import contextlib
 import logging
-import os
 import struct
 import time
-from pathlib import Path
 
 import google_crc32c
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 
+from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch.tracking._state import EventFiles
+from mlcb_torch.tracking._storage import Location, open_storage
 
 log = logging.getLogger("mlcb_torch")
 
 MAIN_RUN = "."
 OVERLAY = "experts"
 """The folder of the experts' own runs."""
-_APPEND = os.O_WRONLY | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
 
 
 class EventFolder:
-    """One unbuffered file for each TensorBoard run, which is a folder under `root`.
+    """One file for each TensorBoard run, which is a folder under `root`.
 
     The files' names end in a token that a resumed run inherits. No other file is ever touched.
     """
 
-    def __init__(self, root: Path, first_step: int, files: EventFiles) -> None:
-        self._root = root
+    def __init__(self, root: Location, first_step: int, files: EventFiles) -> None:
+        self._root, self._storage = root, open_storage(root)
         self._first_step = first_step
         self._ending = f".mlcb-{files.token}"
         if files.sizes:
             files.sizes = self._wind_back(files.sizes)
         self._sizes = files.sizes
-        self._open: dict[str, tuple[str, int]] = {}
-        """By run: the file's path under `root`, and its descriptor."""
+        self._names: dict[str, str] = {}
+        """By run, the file that is being written."""
         self._warned = False
         self._begin(MAIN_RUN)
+        self._storage.flush()  # A folder that cannot be written is an error now, not a warning.
 
     def write(self, run: str, event: Event) -> None:
         """Append the event, or drop it with one warning: a full disk must not stop training."""
         try:
-            if run not in self._open:
-                self._begin(run)
-            self._append(run, event)
+            self._append(self._names.get(run) or self._begin(run), event)
         except OSError as error:
-            if not self._warned:
-                log.warning("TensorBoard events are being lost in %s: %s", self._root, error)
-            self._warned = True
+            self._warn(error)
+
+    def flush(self, *, can_wait: bool = False) -> None:
+        try:
+            self._storage.flush(can_wait=can_wait)
+        except OSError as error:
+            self._warn(error)
 
     def restart(self, first_step: int) -> None:
         """Have TensorBoard forget what was written from this step on."""
         self._first_step = first_step
-        for run in self._open:
+        for run in self._names:
             self.write(run, self._purge())
 
     def close(self) -> None:
-        while self._open:
-            os.close(self._open.popitem()[1][1])
+        self.flush()
+        self._storage.close()
 
     def _wind_back(self, sizes: dict[str, int]) -> dict[str, int]:
         """Undo what was written after the checkpoint.
@@ -70,44 +71,41 @@ class EventFolder:
         points of those tags that are written again.
         """
         kept = {}
-        pattern = "events.out.tfevents.*"
-        for path in [*self._root.glob(pattern), *self._root.glob(f"{OVERLAY}/*/{pattern}")]:
-            if not path.name.endswith(self._ending) or path.is_symlink():
-                continue
-            if (name := path.relative_to(self._root).as_posix()) in sizes:
-                kept[name] = min(sizes[name], path.stat().st_size)
-                os.truncate(path, kept[name])
-            else:
-                path.unlink()
+        for name in [*self._storage.files("", 0), *self._storage.files(OVERLAY, 1)]:
+            if name.endswith(self._ending):
+                if name in sizes:
+                    kept[name] = self._storage.cut(name, sizes[name])
+                else:
+                    self._storage.delete(name)
         return kept
 
-    def _begin(self, run: str) -> None:
-        folder = self._root / run
-        folder.mkdir(parents=True, exist_ok=True)
+    def _begin(self, run: str) -> str:
         # TensorBoard reads a folder's files in the order of their names.
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)
         file = f"events.out.tfevents.{seconds}.{nanoseconds:09d}{self._ending}"
         name = file if run == MAIN_RUN else f"{run}/{file}"
-        self._open[run] = name, os.open(folder / file, _APPEND, 0o666)
-        self._sizes.setdefault(name, 0)
-        self._append(run, Event(file_version="brain.Event:2"))
-        self._append(run, self._purge())
+        self._storage.append(name, b"")
+        self._names[run], self._sizes[name] = name, 0
+        self._append(name, Event(file_version="brain.Event:2"))
+        self._append(name, self._purge())
+        return name
 
     def _purge(self) -> Event:
         return Event(step=self._first_step, session_log=SessionLog(status=SessionLog.START))
 
-    def _append(self, run: str, event: Event) -> None:
-        name, descriptor = self._open[run]
+    def _append(self, name: str, event: Event) -> None:
         event.wall_time = time.time()
         data = event.SerializeToString()
         length = struct.pack("<Q", len(data))
         record = length + _checksum(length) + data + _checksum(data)
-        if os.write(descriptor, record) < len(record):
-            # Readers stop at a torn record, which would hide all that follows it.
-            with contextlib.suppress(OSError):
-                os.ftruncate(descriptor, self._sizes[name])
-            raise OSError("no space is left on the device")
+        self._storage.append(name, record)
         self._sizes[name] += len(record)
+
+    def _warn(self, error: OSError) -> None:
+        reraise_interrupt(error)
+        if not self._warned:
+            log.warning("TensorBoard events are being lost in %s: %s", self._root, error)
+        self._warned = True
 
 
 def _checksum(data: bytes) -> bytes:

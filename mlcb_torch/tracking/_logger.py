@@ -6,8 +6,8 @@ import os
 import secrets
 import weakref
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, Self
+from pathlib import PurePath
+from typing import Any, NoReturn, Self
 
 from mlcb_torch._common.checks import number
 from mlcb_torch._common.text import encodable
@@ -17,6 +17,7 @@ from mlcb_torch.tracking import _history, _summaries
 from mlcb_torch.tracking._dashboard import SMALL_POOL, Dashboard, drawable
 from mlcb_torch.tracking._events import MAIN_RUN, EventFolder
 from mlcb_torch.tracking._state import EventFiles, LoggerState, Progress
+from mlcb_torch.tracking._storage import write_file
 from mlcb_torch.tracking._totals import RunningTotals
 
 
@@ -28,7 +29,7 @@ class TensorBoardLogger:
 
     Args:
         selector: The selector to watch.
-        log_dir: The folder for the event files.
+        log_dir: The folder for the event files, or a URL that fsspec knows, such as `s3://…`.
         optimal_loss: The paper's L*, where it is known. Without it, regret is an estimate.
         expert_optima: Each expert's L*_k by name, where they are known. Gives top-M regret.
         state: What `state_dict` returned beside the selector's state, which is loaded already.
@@ -58,8 +59,7 @@ class TensorBoardLogger:
         else:
             start = LoggerState.read(state, selector.rounds)
         self._selector = selector
-        folder = Path(log_dir).expanduser().absolute()
-        self._events = EventFolder(folder, selector.rounds + 1, start.events)
+        self._events = EventFolder(log_dir, selector.rounds + 1, start.events)
         self._start(start)
         self._process = os.getpid()
         self._unsubscribe = selector.subscribe(self._observe)
@@ -79,23 +79,26 @@ class TensorBoardLogger:
         step = self._progress.step
         self._events.write(MAIN_RUN, _summaries.hparams(step, hparams, [*tags, "served/loss"]))
         self._events.write(MAIN_RUN, _summaries.scalars(step, values))
+        self._events.flush()
 
     def save_picture(self, path: str | os.PathLike[str]) -> None:
-        """Draw the whole run so far. A PNG also appears in TensorBoard's Images tab."""
-        from mlcb_torch.tracking._picture import save_picture  # Matplotlib is slow to import.
+        """Draw the whole run so far, to a file or a URL. A PNG also goes to the Images tab."""
+        from mlcb_torch.tracking._picture import draw_picture  # Matplotlib is slow to import.
 
         self._finish()
-        file = Path(path).expanduser()
-        file.parent.mkdir(parents=True, exist_ok=True)
-        save_picture(file, self._state.history, self._selector.leaderboard(), self._selector.budget)
-        if not self._closed and file.suffix.lower() == ".png":
-            picture = _summaries.image(self._progress.step, "run", file.read_bytes())
-            self._events.write(MAIN_RUN, picture)
+        kind = PurePath(path).suffix[1:].lower() or "png"
+        selector = self._selector
+        picture = draw_picture(kind, self._state.history, selector.leaderboard(), selector.budget)
+        write_file(path, picture)
+        if not self._closed and kind == "png":
+            self._events.write(MAIN_RUN, _summaries.image(self._progress.step, "run", picture))
+            self._events.flush()
 
     def state_dict(self) -> dict[str, Any]:
         """All state, fit for `torch.load(weights_only=True)`. Every event so far is in its file."""
         if not self._closed and self._selector.rounds != self._progress.step:
             self._jump_to(self._selector.rounds)
+        self._events.flush()
         return self._state.stored()
 
     def close(self) -> None:
@@ -117,6 +120,12 @@ class TensorBoardLogger:
 
     def __del__(self) -> None:
         self.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A TensorBoardLogger holds open files, so it cannot be pickled or copied. Save its "
+            "state_dict() instead. Its selector can be, and the copy has no logger."
+        )
 
     def _start(self, state: LoggerState) -> None:
         self._state, self._progress = state, state.progress
@@ -143,6 +152,7 @@ class TensorBoardLogger:
             rows = self._rows_in_play(result) if progress.points_to_census > 0 else None
             self._write_point(rows or self._read_pool(final=False), final=False)
             self._dashboard.show_advisor(result.round, result.advisor)
+            self._events.flush(can_wait=True)
 
     def _finish(self) -> None:
         progress = self._progress

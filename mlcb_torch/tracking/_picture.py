@@ -1,7 +1,6 @@
 """One picture of a run: the bands, who trained when, who advised, served loss and regret."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from mlcb_torch._common.plots import INK, Colour, colours, plain_style, save
+from mlcb_torch._common.plots import INK, Colour, colours, plain_style, render
 from mlcb_torch._common.text import label
 from mlcb_torch.results import Row
 from mlcb_torch.tracking._state import History
@@ -19,14 +18,15 @@ _MOST_BANDS = 3
 _LCB, _MEAN, _UCB, _UPDATES, _ADVISED = range(5)
 
 
-def save_picture(path: Path, history: History, board: Sequence[Row], budget: int) -> None:
+def draw_picture(kind: str, history: History, board: Sequence[Row], budget: int) -> bytes:
+    """The content of a file of this kind, such as "png"."""
     with plain_style():
         figure = Figure(figsize=(13, 7.6))
         if history.totals:
             _draw(figure, history, board, budget)
         else:
             figure.text(0.5, 0.5, "No rounds have been played.", ha="center")
-        save(figure, path)
+        return render(figure, kind)
 
 
 def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -> None:

@@ -40,8 +40,8 @@ class RunningTotals:
         run.loss += result.loss
         run.examples += result.examples
         run.example_loss += result.loss * result.examples
-        run.slots = slots = len(result.trained)
-        run.updates += slots
+        run.updates += len(result.trained)
+        run.slots = slots = len(result.trained) or 1  # All may have sat the batch out.
         for name in result.trained:
             own = experts.get(name) or self.admit(name)
             own.updates += 1
@@ -51,7 +51,7 @@ class RunningTotals:
         (experts.get(result.advisor) or self.admit(result.advisor)).advised += 1
         if run.all_optima_known:
             chosen = sorted([self._optima[name] for name in result.trained])
-            best = [self._optima[name] for name in run.members[:slots]]
+            best = [self._optima[name] for name in run.members[: len(chosen)]]
             run.top_m += (sum(chosen) - sum(best)) / slots
 
     def read_width(self, row: Row) -> ExpertTotals:
