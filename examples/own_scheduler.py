@@ -1,91 +1,46 @@
 """A scheduler of your own: the leaders get half of the budget, and the others take turns.
 
 Run it with `python examples/own_scheduler.py`. A scheduler sees indices and scores, never a model.
-The docstrings of `mlcb_torch.Scheduler` give the contract, and
-`mlcb_torch.testing.SchedulerSuite` checks it.
+`BaseScheduler` keeps each expert's interval, follows a changing pool and saves the state, which
+leaves only the rule. `mlcb_torch.testing.SchedulerSuite` can check the result.
 """
 
-import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import torch
 from torch import nn
 
 from mlcb_torch import Selector, TorchExpert
-from mlcb_torch.bounds import Feedback, Interval
-from mlcb_torch.schedulers import Plan
+from mlcb_torch.bounds import Feedback, RecentMean
+from mlcb_torch.schedulers import BaseScheduler, Plan, RuleState
 
 
 @dataclass
-class Record:
-    """What the rule knows of one expert."""
+class Turns(RuleState):
+    """What the rule must remember. These fields go into checkpoints."""
 
-    updates: int = 0
-    mean: float = math.inf
-    last_round: int = 0
-    active: bool = True
+    last_trained: list[int] = field(default_factory=list)
 
 
-class LeadersAndTurns:
-    bounded = False  # It only compares means, so scores need not lie in [0, 1].
+class LeadersAndTurns(BaseScheduler):
+    _state_type = Turns
 
-    def __init__(self, memory: int = 20) -> None:
-        """An expert's mean is over about its last `memory` updates."""
-        self.memory = memory
+    def __init__(self) -> None:
+        super().__init__(bound=RecentMean())  # Ranks the experts by their recent scores.
 
-    # The rule itself.
+    def _admitted(self, count: int) -> None:
+        self._state.last_trained += [0] * count
 
-    def plan(self) -> Plan:
-        ranking = self.ranking()
-        leaders, others = ranking[: self.budget // 2], ranking[self.budget // 2 :]
-        others.sort(key=lambda index: self.records[index].last_round)
-        return Plan(tuple(leaders + others)[: self.budget], ranking[0] if ranking else -1)
+    def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
+        for index in feedback:
+            self._state.last_trained[index] = self._rounds
 
-    def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        self.rounds += 1
-        for index, scores in feedback.items():
-            record = self.records[index]
-            record.updates, record.last_round = record.updates + 1, self.rounds
-            old = record.mean if record.updates > 1 else 0.0
-            record.mean = old + (scores.mean - old) / min(record.updates, self.memory)
-
-    def ranking(self) -> list[int]:
-        active = [index for index, record in enumerate(self.records) if record.active]
-        return sorted(active, key=lambda index: self.records[index].mean)
-
-    # What the leaderboard and the experts ask for.
-
-    def interval(self, index: int) -> Interval:
-        """This rule has no bounds, so an expert's band is just its mean."""
-        record = self.records[index]
-        if not record.updates:
-            return Interval(-math.inf, math.nan, math.inf)
-        return Interval(record.mean, record.mean, record.mean)
-
-    def regret_delta(self, index: int) -> float:
-        """Only a rule that uses the experts' regret bounds cares about this."""
-        return 0.05
-
-    # The pool, which may change at any time, and the state.
-
-    def start(self, experts: int, budget: int) -> None:
-        self.records = [Record() for _ in range(experts)]
-        self.budget, self.rounds = budget, 0
-
-    def add(self) -> None:
-        self.records.append(Record())
-
-    def retire(self, index: int) -> None:
-        self.records[index].active = False
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"rounds": self.rounds, "records": [asdict(record) for record in self.records]}
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.rounds = state["rounds"]
-        self.records = [Record(**record) for record in state["records"]]
+    def _choose(self) -> Plan:
+        ranking, half = self.ranking(), self._slots // 2
+        waiting = sorted(ranking[half:], key=lambda index: self._state.last_trained[index])
+        train = ranking[:half] + waiting[: self._slots - half]
+        return Plan(train=tuple(train), advisor=ranking[0])
 
 
 def main() -> None:
