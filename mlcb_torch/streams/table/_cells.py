@@ -49,7 +49,8 @@ class TextRules:
 
     def is_measured(self, text: str) -> bool:
         """Whether it should be a number or a date, in a column of those."""
-        return self.is_present(text) and tidy(text).casefold() not in _NOT_MEASURED
+        text = tidy(text).casefold()
+        return bool(text) and text not in self.missing and text not in _NOT_MEASURED
 
 
 class ParsedColumn(NamedTuple):

@@ -33,7 +33,7 @@ _RESPELLINGS = [
         (r"(?<=\d)\. (?=\d+\.|\d{4})", "."),
         (r"^(\d{4})[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3"),
         (r"^(\d\d?)[-/]([12]\d{3})$", r"\2-\1-01"),
-        (r"^([A-Z]+)[-/](\d\d)$", r"1 \1 \2"),  # A spreadsheet's Mar-24 is a month.
+        (r"^([A-Z]+)(?:[-/]| ?')?(\d\d)$", r"1 \1 \2"),  # A spreadsheet's Mar-24 is a month.
         (r"^Q([1-4])[- /]?(\d{4})$", r"\2Q\1"),
         (r"^([12]\d{3})[- /]?Q([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}"),
         # dateutil would take GMT+0100 to be west, as POSIX does, and knows no name after an offset.
@@ -92,11 +92,13 @@ def _counted(count: float, digits: int) -> float | None:
 def _midnight(text: str, day_first: bool | None) -> float | None:
     for pattern, replacement in _RESPELLINGS:
         text = pattern.sub(replacement, text)
+    has_month = any(map(_CALENDAR.month, re.findall("[A-Z]+", text)))
     if either_order := _EITHER_ORDER.match(text):
         is_date = day_first is not None
     else:
-        has_month = any(map(_CALENDAR.month, re.findall("[A-Z]+", text)))
-        is_date = bool(re.search("[1-9]|00$", text) if has_month else _YEAR_FIRST.match(text))
+        is_date = bool(
+            re.search(r"\d", text.replace("00:00", "")) if has_month else _YEAR_FIRST.match(text)
+        )
     if not is_date:
         return None
     try:
@@ -114,7 +116,7 @@ def _midnight(text: str, day_first: bool | None) -> float | None:
     numbers = [int(number) for number in re.findall(r"\d+", text)]
     if either_order and numbers[0] != (moment.day if day_first else moment.month):
         return None
-    return seconds
+    return seconds if moment.year >= 1000 or not has_month else None
 
 
 def parse_time(text: str) -> float | None:

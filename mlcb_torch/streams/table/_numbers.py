@@ -19,6 +19,8 @@ def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+"""Most numbers are like this, and are spared the grammars."""
 
 
 def parse_number(text: str, decimal: str) -> float | None:
@@ -39,14 +41,15 @@ def parse_number(text: str, decimal: str) -> float | None:
 
 
 def is_number(text: str) -> bool:
-    return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+    return bool(_PLAIN.fullmatch(text)) or any(parse_number(text, m) is not None for m in ".,")
 
 
 def decimal_evidence(texts: Iterable[str]) -> tuple[str | None, str | None]:
     """The mark that most of the telling values have, and a value that could be read both ways."""
     votes, doubtful = {".": 0, ",": 0}, None
     for text in texts:
-        if text.isdigit():
+        if (plain := _PLAIN.fullmatch(text)) and len(plain[1] or "") != len(".000"):
+            votes["."] += bool(plain[1])
             continue
         point, comma = parse_number(text, "."), parse_number(text, ",")
         if (point is None) != (comma is None):

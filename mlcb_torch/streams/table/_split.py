@@ -98,4 +98,4 @@ def _escaped(text: str, width: int, dialect: dict[str, Any]) -> list[str] | None
         cells = next(csv.reader([text], strict=True, escapechar="\\", **dialect))
     except csv.Error:
         return None
-    return cells if len(cells) == width else None
+    return cells if width in (0, len(cells)) else None

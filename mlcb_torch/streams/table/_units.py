@@ -10,7 +10,7 @@ from mlcb_torch.streams.table._numbers import is_number
 _AMOUNT = re.compile(
     r"(?P<sign>[-+−(]?)(?P<before>[^\d\s.,+−(-]{0,4}\.?)\s*"
     r"(?P<number>[-+−]?\.?\d(?:[\d.,'’\s]*\d)?(?:[eE][-+]?\d+)?)\s*"
-    r"(?P<after>(?:[^\d\s.,:;+(<>=_#-]\D{0,15}?[23]?)?)(?P<close>\)?)"
+    r"(?P<after>(?:[^\d\s.,:;+()<>=_#-]\D{0,15}?[23]?)?)(?P<close>\)?)"
 )
 # Before a number, other letters make a code, as in SKU 123 or A12.
 _CURRENCIES = re.compile(
@@ -23,7 +23,7 @@ _MULTIPLIERS = frozenset({"k", "m", "M", "b", "bn", "mn", "Mn", "million", "Mill
 
 def split_unit(text: str) -> tuple[str, str]:
     """The number, and its unit in a standard spelling. Any other text comes back with no unit."""
-    if not (found := _AMOUNT.fullmatch(text.strip())) or is_number(text):
+    if is_number(text) or not (found := _AMOUNT.fullmatch(text.strip())):
         return text, ""
     before, after = found["before"].rstrip("."), found["after"].rstrip(". ")
     is_currency = "Sc" in map(unicodedata.category, before) or _CURRENCIES.fullmatch(before.lower())

@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks, of which one sheet is turned into CSV."""
 
 import json
+import re
 import subprocess
 import sys
 import zipfile
@@ -46,7 +47,7 @@ def write_sheet(workbook: IO[bytes], output: IO[bytes], request: Request, warn: 
     command = [sys.executable, "-P", str(_CONVERTER), json.dumps(task)]
     result = subprocess.run(command, stdin=workbook, stdout=output, stderr=subprocess.PIPE)
     said = (result.stderr.decode(errors="replace").strip().splitlines() or [""])[-1]
-    if result.returncode < 0 or said.startswith("MemoryError") or b"allocation" in result.stderr:
+    if result.returncode < 0 or re.search(b"MemoryError|allocation|limit exceeded", result.stderr):
         raise ValueError(
             f"The sheet is over the limit of {_MAX_MEMORY // 10**9} GB in memory or "
             f"{MAX_WORKBOOK_BYTES // 10**6} MB as text. Delete any stray cell far from the table. "

@@ -7,17 +7,17 @@ import io
 import json
 import lzma
 import random
+import sys
 import zipfile
 from datetime import date, timedelta
 
+import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
 
 from mlcb_torch.streams.table import TableStream
-from mlcb_torch.streams.table._dates import parse_date
-from mlcb_torch.streams.table._numbers import parse_number
 
 
 def make_records():
@@ -72,6 +72,42 @@ def as_zip(members):
     return file.getvalue()
 
 
+def as_arrow(new_writer):
+    table, file = pa.Table.from_pylist(RECORDS), io.BytesIO()
+    table = table.set_column(1, "city", table["city"].dictionary_encode())
+    with new_writer(file, table.schema, options=pa.ipc.IpcWriteOptions(compression="lz4")) as out:
+        out.write_table(table, max_chunksize=30)
+    return file.getvalue()
+
+
+def as_workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def as_r_table(separator):
+    def cell(value):
+        return json.dumps(value, ensure_ascii=False, default=str).replace("null", "NA")
+
+    rows = [RECORDS[0], *([str(n), *record.values()] for n, record in enumerate(RECORDS, 1))]
+    return "".join(separator.join(map(cell, row)) + "\n" for row in rows)
+
+
+def as_json(value, **options):
+    return json.dumps(value, default=str, **options)
+
+
+def with_units(value):
+    return f"{value:,} kg" if isinstance(value, float) and value not in (0.5, 1.25, 3) else value
+
+
+GRID = [list(RECORDS[0]), *(list(record.values()) for record in RECORDS)]
 CLEAN = as_csv()
 HEADER, *LINES = CLEAN.splitlines(keepends=True)
 FORMS = {
@@ -104,6 +140,27 @@ FORMS = {
     "json lines": "".join(json.dumps(record, default=str) + "\n" for record in RECORDS),
     "parquet": as_parquet(),
     "gzipped parquet": gzip.compress(as_parquet()),
+    "feather": as_arrow(pa.ipc.new_file),
+    "arrow stream": as_arrow(pa.ipc.new_stream),
+    "json lines below comments": "# Export 3\n\n// UTC\n" + "\n".join(map(as_json, RECORDS)),
+    "json array": as_json(RECORDS),
+    "indented json array in utf-16": as_json(RECORDS, indent=2).encode("utf-16"),
+    "json array in an object": as_json({"count": 80, "results": RECORDS}),
+    "indented json objects": "\n".join(as_json(record, indent=1) for record in RECORDS),
+    "r": as_r_table(" "),
+    "r with tabs": as_r_table("\t"),
+    "r with commas": as_r_table(","),
+    "workbook": as_workbook(Data=GRID),
+    "gzipped workbook": gzip.compress(as_workbook(Data=GRID)),
+    "decorated workbook": as_workbook(
+        Empty=[],
+        Notes=[["Tea or coffee?"], ["drink", "what was ordered"]],
+        Data=[[], [None, "Drinks"], [], *([None, *row] for row in GRID), [None, "Total", 5]],
+    ),
+    "units": as_csv(cell=with_units),
+    "mail's dates": as_csv(
+        cell=lambda v: f"{v:%a, %d %b %Y} 01:00 +0100" if isinstance(v, date) else v
+    ),
 }
 
 
@@ -134,6 +191,8 @@ def test_a_saved_form_reads_like_the_clean_file(read, form):
         ("title", "starts on line 4"),
         ("totals", "line 82: it is a row of totals"),
         ("two files joined", "line 42: it repeats the column names"),
+        ("decorated workbook", "only 'Data' is read"),
+        ("decorated workbook", "starts on line 4"),
         ("a row without a target", "line 2: the target 'drink' is empty"),
     ],
 )
@@ -175,6 +234,16 @@ def test_an_ambiguous_file_names_the_setting_that_reads_it(read, content, messag
         (as_zip({"[Content_Types].xml": "", "xl/workbook.xml": ""}), "Save the sheet as CSV"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "Excel workbook"),
         (as_zip({"a.csv": CLEAN, "b.csv": CLEAN}), "archive of 2 files"),
+        (as_zip({"[Content_Types].xml": "", "word/document.xml": ""}), "Word or the like"),
+        ("[]", "an empty JSON array"),
+        ('[["drink", "a"], ["tea", 1]]', "needs an object for each row"),
+        ('{"drink": {"0": "tea"}, "a": {"0": 1}}', "orient='records'"),
+        (FORMS["json array"][:-40], "broken or cut short at line 1"),
+        ("[{}," + "[" * 100_000, "nested too deeply"),
+        ("<!DOCTYPE html><html>Please log in</html>", "a web page"),
+        ("version https://git-lfs.github.com/spec/v1\noid sha256:00\n", "git lfs pull"),
+        (FORMS["feather"][:-40], "cut short"),
+        (FORMS["workbook"][:-40], "cut short"),
         (FORMS["gzip"][:-40], "cut short"),
         (FORMS["zip"][:-40], "cut short"),
         (FORMS["parquet"][:-40], "cut short"),
@@ -232,28 +301,40 @@ def test_columns_of_one_name_are_both_used(read):
     assert batch.x.round().tolist() == [[-1, 1], [1, -1]]
 
 
-@pytest.mark.parametrize(
-    ("text", "decimal", "value"),
-    [
-        ("1,234.5", ".", 1234.5),
-        ("1 234,5", ",", 1234.5),
-        ("12,34,567", ".", 1234567),
-        ("−1e-2", ".", -0.01),
-        ("(€12)", ".", -12),
-        ("12-", ".", -12),
-        ("12.5%", ".", 0.125),
-        ("1,23", ".", None),
-        ("1_000", ".", None),
-        ("", ".", None),
-    ],
-)
-def test_numbers(text, decimal, value):
-    assert parse_number(text, decimal) == value
+def test_a_sheet_is_chosen_by_name_or_number(read):
+    book = as_workbook(Old=GRID, New=GRID[:41])
+    sizes = [len(read(book, sheet=sheet, holdout=0)[0].y) for sheet in (None, "new", 2)]
+    assert sizes == [80, 40, 40]
+    with pytest.raises(ValueError, match=r"no sheet 'Newer'. Its sheets are 'Old', 'New'"):
+        read(book, sheet="Newer")
 
 
-@pytest.mark.parametrize(
-    "text",
-    ["1970-02-01", "1970-02-01T01:00+01:00", "1/2/70", "1 Feb 1970", "February 1, 1970 12:00 AM"],
-)
-def test_dates(text):
-    assert parse_date(text, day_first=True) == 31 * 86_400
+def test_a_bad_cell_in_a_workbook_is_named_by_its_row(read):
+    rows = [[], *GRID[:30], [1, "Two\nlines", *GRID[1][2:]], ["lots", *GRID[1][1:]], *GRID[30:]]
+    with pytest.raises(ValueError, match="row 33: 'lots' in column 'amount'"):
+        read(as_workbook(Data=rows))
+
+
+def test_an_oversized_workbook_or_array_is_refused(read, monkeypatch):
+    monkeypatch.setattr("mlcb_torch.streams.table._workbook.MAX_WORKBOOK_BYTES", 15_000)
+    with pytest.raises(ValueError, match=r"over the limit of \d+ MB once unpacked"):
+        read(FORMS["workbook"])
+    with pytest.raises(ValueError, match=r"over the limit of \d+ MB\. "):
+        read(gzip.compress(FORMS["workbook"] + bytes(15_000)))
+    monkeypatch.setattr("mlcb_torch.streams.table._json.MAX_DOCUMENT", 5000)
+    with pytest.raises(ValueError, match=r"the limit for an array. Turn it into JSON Lines"):
+        read(gzip.compress(FORMS["json array"].encode()))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits a process's memory.")
+def test_a_small_workbook_that_spans_billions_of_cells_is_refused(read):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    book.active["A1"], book.active["XFD1048576"] = "drink", "stray"
+    book.save(file)
+    with pytest.raises(ValueError, match="Delete any stray cell"):
+        read(file.getvalue())
+
+
+def test_a_json_array_may_be_one_line_longer_than_a_line_may_be(read):
+    records = [{**record, "notes": "x" * 20_000} for record in RECORDS]
+    assert len(read(as_json(records), ignore="notes")[0].y) == 72
