@@ -14,6 +14,8 @@ __all__ = ["Averaging", "Exponential", "Last", "Polynomial", "Sampled", "Uniform
 
 
 class Averaging(ABC):
+    """A rule for how much the newest weights count. Subclass it for one of your own."""
+
     of_scored_iterates: ClassVar[bool] = False
     """Take the weights from before each step, which were scored, as the paper's proof needs."""
 

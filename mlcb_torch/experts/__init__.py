@@ -6,6 +6,7 @@ from mlcb_torch.experts._convex import BanditGradientDescent
 from mlcb_torch.experts._elimination import PhasedElimination
 from mlcb_torch.experts._heavy_tailed import ClippedSGDUCB, RobustUCB, TruncatedLinUCB
 from mlcb_torch.experts._hedge import Hedge
+from mlcb_torch.experts._torch.copying import share_frozen
 from mlcb_torch.experts.protocol import Expert
 from mlcb_torch.experts.torch_expert import TorchExpert
 
@@ -21,4 +22,5 @@ __all__ = [
     "TorchExpert",
     "TruncatedLinUCB",
     "action_loss",
+    "share_frozen",
 ]

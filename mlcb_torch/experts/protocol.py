@@ -1,8 +1,9 @@
 """What a selector needs from a learner, be it a network, a bandit or a convex method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import torch
 from torch import Tensor, nn
 
 
@@ -56,6 +57,7 @@ class JointSteps(Protocol):
     """Runs several experts at once, with the results that each would get alone.
 
     Every method answers in the order of `experts`. An expert's error is returned in its place.
+    `advise` and `play` read nothing back from the device, and `learn` reads once for all.
     """
 
     def advise(self, experts: Sequence[Any], x: Any) -> list[Any]:
@@ -80,8 +82,37 @@ class Joinable(Protocol):
 class Weighted(Protocol):
     """Optional methods, for an expert that is made of weights."""
 
+    @property
+    def device(self) -> torch.device:
+        """Where it wants its batches. The pool moves a batch to each device once."""
+
+    @property
+    def loss(self) -> Callable[[Any, Any], Tensor]:
+        """What it trains on, by which the pool tells whether the default score can be right."""
+
     def trained_weights(self) -> list[Tensor]:
         """What its steps change. No two experts of a pool may have one of these in common."""
 
+    def frozen_weights(self) -> list[Tensor]:
+        """Its other weights, which it may share. Its state has them under "frozen", not copied."""
+
+    def own_tensors(self) -> list[Tensor]:
+        """All that its training writes: weights, buffers, their average, the optimizer's state.
+
+        Until its next call, the pool may take their contents away, to park it.
+        """
+
     def weight_uses(self, x: Any) -> int:
         """Its size, for a scheduler that asks."""
+
+
+@runtime_checkable
+class Repairable(Protocol):
+    """An optional method, for an expert whose advice is not what it is scored by."""
+
+    def repair_advice(self, x: Any) -> str | None:
+        """Its advice is clearly worse than its scores: take the next remedy, and keep to it.
+
+        `x` is a fresh training batch. Returns what it serves from now on, as in "its newest
+        weights", or None if no remedy is left.
+        """

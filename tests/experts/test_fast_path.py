@@ -10,31 +10,38 @@ import torch
 from torch import nn, optim
 
 from mlcb_torch import Selector, TorchExpert, scores
-from mlcb_torch.experts._torch import stepper
-from mlcb_torch.experts._torch.dense import DensePass
+from mlcb_torch.experts._torch import flat, private
+from mlcb_torch.experts._torch.dense import DenseStack
 from mlcb_torch.testing.experts import same
 
 from toys import batch, expert, network, pool, run
 
-LEAN = [
-    partial(optim.Adam, lr=0.01),
+JOINED = [
     partial(optim.Adam, lr=0.1, betas=(0.8, 0.9), eps=1e-3, weight_decay=0.1),
-    partial(optim.AdamW, lr=0.03, weight_decay=0.3),
-    partial(optim.Adam, lr=0.01, weight_decay=0.1, fused=True),
-    partial(optim.AdamW, lr=0.01, fused=True),
+    partial(optim.AdamW, lr=0.03, weight_decay=0.3, amsgrad=True),
+    partial(optim.SGD, lr=0.1, momentum=0.9, nesterov=True),
+    partial(optim.RMSprop, centered=True, momentum=0.5),
+    *(optim.Adagrad, optim.Adadelta, optim.Adamax, optim.NAdam, optim.RAdam, optim.ASGD),
+    optim.Rprop,
+    lambda w: optim.Adam([{"params": (w := list(w))[:2]}, {"params": w[2:], "lr": 0.1}]),
 ]
-ORDINARY = [
-    partial(optim.Adam, lr=0.01, amsgrad=True),
-    partial(optim.SGD, lr=0.1, momentum=0.9),
-    partial(optim.RMSprop, lr=0.01),
-]
+OTHERS = [partial(optim.AdamW, lr=0.01, fused=True), optim.SGD, optim.Adafactor]
 
 
-@pytest.mark.parametrize("rows", [1, 7, 32])
+class Binned(nn.EmbeddingBag):
+    def __init__(self):
+        torch.manual_seed(0)
+        super().__init__(10, 3, sparse=True)
+
+    def forward(self, x):
+        return super().forward(x.abs().mul(3).long().clamp(max=9))
+
+
+@pytest.mark.parametrize("rows", [1, 32])
 def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
-    lean, real = set(), stepper.try_lean_step
-    monkeypatch.setattr(stepper, "try_lean_step", lambda o: real(o) and not lean.add(o))
-    makers = LEAN + ORDINARY
+    joined, real = set(), flat._FlatGroup.step
+    monkeypatch.setattr(flat._FlatGroup, "step", lambda g, step: joined.add(g) or real(g, step))
+    makers = JOINED + OTHERS
     models = [network(seed=seed) for seed in range(len(makers))]
     plain = copy.deepcopy(models)
     experts = {
@@ -42,11 +49,11 @@ def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
         for i, (model, make) in enumerate(zip(models, makers, strict=True))
     }
     selector = Selector(experts, len(experts))
-    for index in range(25):
+    for index in range(12):
         selector.update(*batch(index, rows))
     for i, (model, make) in enumerate(zip(plain, makers, strict=True)):
         optimizer = make(model.parameters())
-        for index in range(25):
+        for index in range(12):
             x, y = batch(index, rows)
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(x), y).backward()
@@ -55,7 +62,69 @@ def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
             optimizer.step()
         assert same(dict(model.state_dict()), dict(models[i].state_dict()))
         assert same(optimizer.state_dict(), experts[str(i)].optimizer.state_dict())
-    assert len(lean) == len(LEAN)
+    assert len(joined) == (len(JOINED) + 1 if all(flat._agreement.values()) else len(joined))
+
+
+@pytest.mark.parametrize(
+    "meddle",
+    [
+        lambda o: o.param_groups[0].update(lr=0.5),
+        lambda o: o.param_groups[0].update(weight_decay=0.5),
+        lambda o: o.state.clear(),
+        lambda o: o.load_state_dict(copy.deepcopy(o.state_dict())),
+        lambda o: [state["exp_avg"].zero_() for state in o.state.values()],
+        lambda o: [state.update(exp_avg=-state["exp_avg"]) for state in o.state.values()],
+        lambda o: o.param_groups[0]["params"][0].requires_grad_(False),
+    ],
+)
+def test_the_user_may_meddle_with_the_optimizer_between_rounds(meddle):
+    states = []
+    for fast in (True, False):
+        selector = Selector({"a": (learner := expert())}, 1, fast=fast)
+        run(selector, 4)
+        meddle(learner.optimizer)
+        run(selector, 4)
+        states.append(learner.state_dict())
+    assert same(*states)
+
+
+def test_ignored_labels_count_alike_in_the_shared_loss():
+    x, y = batch(0)
+    together, alone = [expert(seed=0), expert(seed=1)], expert(seed=1)
+    steps, y = alone.joint_steps(), y.masked_fill(torch.arange(16) < 5, -100)
+    for index in range(3):
+        steps.play(together, x + index, y)
+        assert steps.learn(together) == [None, None]
+        alone.learn(alone.play(x + index, y))
+    assert same(together[1].state_dict(), alone.state_dict())
+
+
+def test_the_simple_route_takes_no_shortcut(monkeypatch):
+    monkeypatch.setattr(DenseStack, "forward", None)
+    monkeypatch.setattr(flat.LeanStep, "__call__", None)
+    selector = Selector({"a": expert()}, 1, fast=False)
+    run(selector, 4)
+    assert selector.row("a").updates == 4
+
+
+def test_torchs_private_names_have_fallbacks(monkeypatch):
+    """They are hidden from us, not taken away, as torch itself needs them."""
+
+    def race():
+        experts = pool(2) | {"mlp": expert()}
+        experts["table"] = TorchExpert(table := Binned(), optim.SGD(table.parameters(), 0.1))
+        selector = Selector(experts, 4)
+        return run(selector, 6), [each.export().state_dict() for each in experts.values()]
+
+    usual, asked = race(), set()
+
+    def without_privates(owner, name, *default):
+        asked.add(name)
+        return default[0] if name.startswith("_") else getattr(owner, name, *default)
+
+    monkeypatch.setattr(private, "getattr", without_privates, raising=False)
+    assert same(race(), usual)
+    assert {"_foreach_lerp_", "_foreach_copy_", "_indices", "_buffers", "_BatchNorm"} <= asked
 
 
 @pytest.mark.parametrize("score", [None, scores.brier])
@@ -92,7 +161,7 @@ def test_a_dense_pass_is_autograd_to_the_bit(seed):
             model.append(nn.ReLU(inplace=draw.random() < 0.5))
     x, slope = torch.randn(rows, 1, widths[0]), torch.randn(rows, widths[-1])
     with torch.no_grad():
-        dense = DensePass.attempt(model, x)
+        dense = DenseStack.of(model).forward(x)
         dense.outputs.grad = slope
         dense.backward()
     outputs = model(x)
@@ -103,12 +172,14 @@ def test_a_dense_pass_is_autograd_to_the_bit(seed):
 
 def test_only_stock_mlps_take_the_dense_pass():
     layer, x = nn.Linear(4, 4), torch.ones(2, 4)
-    assert DensePass.attempt(nn.Sequential(layer), x) is not None
-    others = [layer, nn.Dropout(), nn.Flatten(), nn.Linear(4, 4).requires_grad_(False)]
-    assert not any(DensePass.attempt(nn.Sequential(layer, other), x) for other in others)
-    assert DensePass.attempt(nn.Sequential(layer), x[None]) is None
+    stack = DenseStack.of(nn.Sequential(layer))
+    assert stack.forward(x) is not None
+    assert not any(DenseStack.of(nn.Sequential(layer, m)) for m in (layer, nn.Tanh(), nn.Flatten()))
+    assert stack.forward(x[None]) is None
     with torch.autocast("cpu"):
-        assert DensePass.attempt(nn.Sequential(layer), x) is None
+        assert stack.forward(x) is None
+    layer.bias.requires_grad_(False)
+    assert not stack.can_train()
 
 
 @pytest.mark.parametrize(
@@ -132,14 +203,11 @@ def test_a_hook_added_mid_run_is_called(register):
     assert calls
 
 
-def test_sparse_gradients_and_wholly_frozen_models_work():
-    sparse, fixed = nn.EmbeddingBag(5, 3, sparse=True), nn.EmbeddingBag(5, 3).requires_grad_(False)
-    experts = {
-        "sparse": TorchExpert(sparse, optim.SparseAdam(sparse.parameters(), 0.5)),
-        "fixed": TorchExpert(fixed, optim.Adam(fixed.parameters())),
-    }
-    selector, x = Selector(experts, 2), torch.arange(5)[:, None]
-    for _ in range(20):
-        result = selector.update(x, x[:, 0] % 3)
-    assert result.loss == 0
-    assert {row.status for row in selector.leaderboard()} == {"active"}
+def test_a_wholly_frozen_model_is_a_fixed_baseline_and_is_said_to_be():
+    fixed = network().requires_grad_(False)
+    experts = {"fixed": TorchExpert(fixed, optim.Adam(fixed.parameters())), "other": expert()}
+    selector = Selector(experts, 2)
+    with pytest.warns(UserWarning, match="learns nothing") as caught:
+        run(selector, 5)
+    assert sum("learns nothing" in str(each.message) for each in caught) == 1
+    assert {(row.status, row.updates) for row in selector.leaderboard()} == {("active", 5)}

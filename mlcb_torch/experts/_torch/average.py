@@ -1,76 +1,197 @@
-"""A model's averaged twin."""
+"""Keeps a mirror's copy at the running average of the model's weights."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
-from mlcb_torch._common.tensors import is_finite
-from mlcb_torch.experts._torch.modules import buffer_slots, copy_module, put_buffer
+from mlcb_torch.experts._torch.buffers import is_like, put
+from mlcb_torch.experts._torch.mirror import Buffer, Mirror
+from mlcb_torch.experts._torch.modes import setting
+from mlcb_torch.experts._torch.private import copy_each, is_compiled, lerp_each
+from mlcb_torch.experts._torch.rows import LazyTable
+from mlcb_torch.experts._torch.watch import MODULE_TABLES
 
-_HALF_PRECISION = (torch.bfloat16, torch.float16)
+HALF_PRECISION = (torch.bfloat16, torch.float16)
 
 
-class WeightAverage:
-    """Keeps `twin`, a copy of the model in eval mode, at the running average of its weights.
+class Average:
+    """Call its methods with gradients off.
 
-    Parameters and float statistics are averaged. Other buffers are copied: counters, boolean
-    masks, and masks of −∞, which averaging would turn into NaN. Half-precision tensors are
-    accumulated in fp32, as a small step would otherwise round to nothing.
+    Weights and saved float buffers are averaged. Other buffers are copied: counters, boolean masks,
+    caches, and entries of −∞, which averaging would turn into NaN.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        self.twin = copy_module(model).eval()
-        self._parameters: list[Tensor] = []
-        self._statistics = []
-        self._copied = []
-        averaged: list[Tensor] = []
-        for source, target in zip(model.parameters(), self.twin.parameters(), strict=True):
-            if _can_average(source):
-                self._parameters.append(source)
-                averaged.append(target)
-        saved = {id(tensor) for tensor in self.twin.state_dict(keep_vars=True).values()}
-        seen = set()
-        for slot, twin_slot in zip(buffer_slots(model), buffer_slots(self.twin), strict=True):
-            buffer = twin_slot[0][twin_slot[1]]
-            # A buffer that is not saved is a cache, which may change its shape.
-            if buffer is None or not _can_average(buffer) or id(buffer) not in saved:
-                self._copied.append((slot, twin_slot))
-            elif id(buffer) not in seen:
-                seen.add(id(buffer))
-                self._statistics.append(slot)
-                averaged.append(buffer)
-        self._targets = averaged
-        self._widened = [i for i, tensor in enumerate(averaged) if tensor.dtype in _HALF_PRECISION]
-        self._sums = list(averaged)
-        for index in self._widened:
-            self._sums[index] = averaged[index].detach().float()
+    def __init__(self, mirror: Mirror) -> None:
+        self._mirror = mirror
+        self._pairs = dict(mirror.weights)
+        """What keeps its identity and shape, by name: the model's tensor and the copy's."""
+        # A weight that is renamed, as by a parametrization, may have a new meaning.
+        self._keys = {p: (id(w), p.rpartition(".")[2]) for p, (w, _) in self._pairs.items()}
+        seen: set[int] = set()
+        for path, layer, copied, name in mirror.statistics:
+            if id(statistic := getattr(copied, name)) not in seen:
+                seen.add(id(statistic))
+                self._pairs[path] = (getattr(layer, name), statistic)
+                self._keys[path] = (id(layer), name)
+        self._iterations, self._vectors = _spectral_norms(mirror)
+        saved = set(map(id, mirror.copy.state_dict(keep_vars=True).values()))
+        self._averaged: list[Buffer] = []
+        self._copied: list[Buffer] = []
+        for buffer in mirror.buffers:
+            value = getattr(buffer.copied_layer, buffer.name)
+            if buffer in self._vectors or (value is not None and id(value) in seen):
+                continue
+            seen.add(id(value))
+            is_averaged = id(value) in saved and _is_inexact(value)
+            (self._averaged if is_averaged else self._copied).append(buffer)
+        targets = {path: copied for path, (_, copied) in self._pairs.items()}
+        targets |= {each.path: getattr(each.copied_layer, each.name) for each in self._averaged}
+        self.fp32 = {p: t.detach().float() for p, t in targets.items() if t.dtype in HALF_PRECISION}
+        """Sums for half-precision tensors, in which a small step would round to nothing."""
+        self.tables: dict[str, LazyTable] = {}
+        self.tables_of_copy: dict[int, LazyTable] = {}
+        self._paths = {id(w): path for path, (w, _) in mirror.weights.items()}
+        # Compiled code would not ask for a lazy table's rows.
+        self._can_be_lazy = not any(
+            isinstance(layer, torch.jit.ScriptModule) or is_compiled(layer)
+            for layer, _ in mirror.layers
+        )
+        self._left_out: set[str] = set()
+        self._sort()
 
-    def absorb(self, weight: float) -> None:
-        """Move the average towards the model by `weight`. Call with gradients off."""
-        if weight == 0:
+    def absorb(self, share: float) -> None:
+        """Move the average towards the model by `share`."""
+        if share == 0:
             return
-        sources: list[Any] = self._parameters + [home[name] for home, name in self._statistics]
-        for index in self._widened:
-            sources[index] = sources[index].float()
-        if sources:
-            torch._foreach_lerp_(self._sums, sources, weight)
-        for index in self._widened:
-            self._targets[index].copy_(self._sums[index])
-        for (home, name), twin_slot in self._copied:
-            put_buffer(*twin_slot, home[name])
+        lerp_each(self._targets, self._sources, share)
+        for live, total, copied in self._widened:
+            copied.copy_(total.lerp_(live.float(), share))
+        if self._exact[0]:
+            copy_each(*self._exact)
+        for table in self.tables.values():
+            table.absorb(share)
+        if self._mirror.has_more_than_weights:
+            self._absorb_buffers(share)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"twin": self.twin.state_dict(), "fp32": [self._sums[i] for i in self._widened]}
+    def expect_step(self, moving: list[Tensor], rows: Mapping[int, Tensor]) -> None:
+        """These weights are about to change. Of some, by id, only the given rows will."""
+        for weight in moving:
+            if (path := self._paths.get(id(weight))) is None:
+                continue
+            if id(weight) in rows and self._can_be_lazy:
+                (self.tables.get(path) or self.make_lazy(path)).catch_up(rows[id(weight)])
+            elif path in self.tables:
+                self._write(path, self.tables.pop(path).read())
+                self._sort()
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.twin.load_state_dict(state["twin"])
-        for index, saved in zip(self._widened, state["fp32"], strict=True):
-            self._sums[index].copy_(saved)
+    def make_lazy(self, path: str) -> LazyTable:
+        live, copied = self._pairs[path]
+        self.tables[path] = LazyTable(live, self.fp32.get(path, copied))
+        self._sort()
+        return self.tables[path]
+
+    def leave_out(self, layers: Collection[nn.Module]) -> None:
+        """Stop averaging these layers' statistics, as the copy gathers its own."""
+        self._left_out = {b.path for b in self._mirror.statistics if b.layer in layers}
+        self._sort()
+
+    def take_over(self, old: "Average") -> None:
+        """Keep the averages of whatever the model had before its structure changed."""
+        earlier = old.values()
+        for path, key in self._keys.items():
+            if key in earlier and earlier[key].shape == self._pairs[path][0].shape:
+                self._write(path, earlier[key])
+
+    def values(self) -> dict[Any, Tensor]:
+        """The averages, by a key that outlasts a change of structure."""
+        values = {path: copied for path, (_, copied) in self._pairs.items()}
+        values |= {path: total for path, total in self.fp32.items() if path not in self._left_out}
+        for path, table in self.tables.items():
+            if table.stamps.device == (live := self._pairs[path][0]).device:
+                values[path] = table.read() if live.shape == values[path].shape else live
+            else:
+                values[path] = live
+        return {key: values[path] for path, key in self._keys.items()}
+
+    def _write(self, path: str, value: Tensor) -> None:
+        self._pairs[path][1].copy_(value)
+        if path in self.fp32:
+            self.fp32[path].copy_(value)
+
+    def _sort(self) -> None:
+        """Make the lists that `absorb` goes through."""
+        self._sources: list[Tensor] = []
+        self._targets: list[Tensor] = []
+        self._widened: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._exact: tuple[list[Tensor], list[Tensor]] = ([], [])
+        for path, (live, copied) in self._pairs.items():
+            if path in self.tables or path in self._left_out:
+                continue
+            if path in self.fp32:
+                self._widened.append((live, self.fp32[path], copied))
+            elif _is_inexact(live) and is_like(live, copied):
+                self._sources.append(live)
+                self._targets.append(copied)
+            else:
+                self._exact[0].append(copied)
+                self._exact[1].append(live)
+        self.tables_of_copy = {id(self._pairs[p][1]): table for p, table in self.tables.items()}
+
+    def _absorb_buffers(self, share: float) -> None:
+        for path, layer, copied, name in self._averaged:
+            value, average = getattr(layer, name, None), getattr(copied, name)
+            if value is not None and is_like(average, value):
+                value = value.detach()
+                total = self.fp32.get(path, average)
+                moved = total.lerp(value.to(total.dtype), share)
+                total.copy_(moved.where(moved.isfinite(), value))
+                if total is not average:
+                    average.copy_(total)
+            else:
+                put(copied, name, value)
+                if value is not None and path in self.fp32:
+                    self.fp32[path] = value.detach().to(torch.float32, copy=True)
+        for _, layer, copied, name in self._copied + (self._vectors if share == 1 else []):
+            if isinstance(value := getattr(layer, name, None), Tensor | None):
+                put(copied, name, value)
+        for iterate in self._iterations if share < 1 else ():
+            iterate()
+        self._mirror.follow_extra_state()
 
 
-def _can_average(tensor: Tensor) -> bool:
-    if not (tensor.is_floating_point() or tensor.is_complex()) or tensor.layout != torch.strided:
-        return False
-    return 0 not in tensor.stride() and is_finite(tensor)
+def _is_inexact(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+def _spectral_norms(mirror: Mirror) -> tuple[list[Callable[[], object]], list[Buffer]]:
+    """The copy's power iterations, and their vectors.
+
+    A mean of singular vectors is no singular vector of the mean, so the copy finds its own.
+    """
+    iterations: list[Callable[[], object]] = []
+    vectors: set[tuple[nn.Module, str | None]] = set()
+    for _, layer in mirror.layers:
+        lists: Any = layer.parametrizations if parametrize.is_parametrized(layer) else {}
+        for name, parts in lists.items():
+            if norms := [part for part in parts if hasattr(part, "n_power_iterations")]:
+                iterations.append(partial(_compute_in_training, layer, name, norms))
+                vectors |= {(norm, None) for norm in norms}
+        tables = [table for key, table in vars(layer).items() if key in MODULE_TABLES]
+        for hook in [each for t in tables if isinstance(t, dict) for each in t.values()]:
+            if hasattr(hook, "n_power_iterations") and hasattr(hook, "compute_weight"):
+                iterations.append(partial(hook.compute_weight, layer, do_power_iteration=True))
+                vectors |= {(layer, f"{hook.name}_u"), (layer, f"{hook.name}_v")}
+    return iterations, [
+        each
+        for each in mirror.buffers
+        if {(each.copied_layer, each.name), (each.copied_layer, None)} & vectors
+    ]
+
+
+def _compute_in_training(layer: nn.Module, name: str, norms: list[nn.Module]) -> None:
+    with setting(norms, training=True):
+        getattr(layer, name)

@@ -4,51 +4,29 @@ They run the kernels that autograd would, on the same layouts, so the result is 
 A model with any other layer, or with a hook, is left to torch.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.modules import module as torch_module
 
-_LAYERS = frozenset((nn.Linear, nn.ReLU))
+from mlcb_torch.experts._torch import private
+
 _relu_backward = torch.ops.aten.threshold_backward.default
+_Layer = tuple[Tensor | None, Tensor | None]
+"""A weight and a bias. A ReLU has no weight."""
 
 
-class DensePass:
-    """The forward pass, kept for `backward`. Call both with gradients off."""
-
-    def __init__(self, layers: list[Any], x: Tensor) -> None:
-        self._steps: list[tuple[Tensor, Tensor | None, Tensor | None]] = []
-        """Each layer's input, weight and bias. A ReLU has no weight."""
-        for layer in layers:
-            weight, bias = layer._parameters.get("weight"), layer._parameters.get("bias")
-            self._steps.append((x, weight, bias))
-            x = x.relu() if weight is None else functional.linear(x, weight, bias)
-        self.outputs = x
-
-    @classmethod
-    def attempt(cls, model: nn.Module, x: Any) -> "DensePass | None":
-        if type(model) is not nn.Sequential or type(x) is not Tensor or not x.is_cpu:
-            return None
-        children = list(model._modules.values())
-        first = children[0] if children else None
-        layers = children[1:] if type(first) is nn.Flatten else children
-        if not layers or not _LAYERS.issuperset(map(type, layers)) or not _are_plain(layers):
-            return None
-        if _has_global_hooks() or any(map(_is_customised, (model, *children))):
-            return None
-        if type(first) is nn.Flatten:
-            x = x.flatten(first.start_dim, first.end_dim)
-        if x.ndim != 2 or not x.is_contiguous() or torch.is_autocast_enabled("cpu"):
-            return None
-        return cls(layers, x.clone())  # A kernel's rounding may depend on its input's alignment.
+class DensePass(NamedTuple):
+    layers: list[_Layer]
+    inputs: list[Tensor]
+    outputs: Tensor
 
     def backward(self) -> None:
-        """Carry `outputs.grad` on to the weights."""
+        """Carry `outputs.grad` on to the weights. Gradients must be off."""
         grad: Any = self.outputs.grad
-        for depth in reversed(range(len(self._steps))):
-            x, weight, bias = self._steps[depth]
+        for depth in reversed(range(len(self.layers))):
+            x, (weight, bias) = self.inputs[depth], self.layers[depth]
             if weight is None:
                 grad = _relu_backward(grad, x, 0)
                 continue
@@ -59,41 +37,54 @@ class DensePass:
                 grad = grad.mm(weight)
 
 
-def _are_plain(layers: list[Any]) -> bool:
-    """Whether all weights are ordinary fp32 parameters that are trained, and none is used twice."""
-    seen = set()
-    for layer in layers:
-        if type(layer) is nn.Linear and len(layer._parameters) != 2:
-            return False
-        for weight in layer._parameters.values():
-            if weight is not None and (
-                type(weight) is not nn.Parameter
-                or id(weight) in seen
-                or weight.dtype is not torch.float32
-                or not (weight.requires_grad and weight.is_cpu and weight.is_contiguous())
-                or weight._backward_hooks
-                or weight._post_accumulate_grad_hooks
-            ):
+class DenseStack(NamedTuple):
+    """It holds for as long as the model's structure does."""
+
+    flatten: nn.Flatten | None
+    layers: list[_Layer]
+    weights: list[Tensor]
+
+    @classmethod
+    def of(cls, model: nn.Module) -> "DenseStack | None":
+        if type(model) is not nn.Sequential or any(map(_is_customised, model.modules())):
+            return None
+        children: list[Any] = list(model)
+        flatten = children.pop(0) if children and type(children[0]) is nn.Flatten else None
+        if not children or not {nn.Linear, nn.ReLU}.issuperset(map(type, children)):
+            return None
+        layers = [(getattr(c, "weight", None), getattr(c, "bias", None)) for c in children]
+        weights = [weight for layer in layers for weight in layer if weight is not None]
+        if len(set(map(id, weights))) < len(weights) or not all(map(_is_plain, weights)):
+            return None
+        return cls(flatten, layers, weights)
+
+    def can_train(self) -> bool:
+        for weight in self.weights:
+            if not weight.requires_grad or private.may_have_gradient_hooks(weight):
                 return False
-            seen.add(id(weight))
-    return True
+        return True
+
+    def forward(self, x: Any) -> DensePass | None:
+        """Gradients must be off."""
+        if type(x) is not Tensor or not x.is_cpu or private.may_have_global_call_hooks():
+            return None
+        if self.flatten is not None:
+            x = x.flatten(self.flatten.start_dim, self.flatten.end_dim)
+        if x.ndim != 2 or not x.is_contiguous() or torch.is_autocast_enabled("cpu"):
+            return None
+        x, inputs = x.clone(), []  # A kernel's rounding may depend on its input's alignment.
+        for weight, bias in self.layers:
+            inputs.append(x)
+            x = x.relu() if weight is None else functional.linear(x, weight, bias)
+        return DensePass(self.layers, inputs, x)
 
 
-def _is_customised(module: Any) -> bool:
-    return bool(
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or module._backward_hooks
-        or module._backward_pre_hooks
-        or module._compiled_call_impl
-        or "forward" in module.__dict__
-    )
+def _is_plain(weight: Tensor) -> bool:
+    is_float = type(weight) is nn.Parameter and weight.dtype is torch.float32
+    return is_float and weight.is_cpu and weight.is_contiguous()
 
 
-def _has_global_hooks() -> bool:
-    return bool(
-        torch_module._global_forward_hooks
-        or torch_module._global_forward_pre_hooks
-        or torch_module._global_backward_hooks
-        or torch_module._global_backward_pre_hooks
+def _is_customised(layer: nn.Module) -> bool:
+    return (
+        "forward" in vars(layer) or private.may_have_call_hooks(layer) or private.is_compiled(layer)
     )

@@ -1,118 +1,112 @@
-"""The fast path: several `TorchExpert`s share a loss call, a backward pass and a finiteness check.
+"""The fast path: several networks share a loss call, a backward pass and a finiteness check.
 
 Each ends with the very weights that `play` and `learn` would give it alone. Where a shared part
 fails, each repeats that part by itself, so one expert's trouble never reaches another.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.tensors import all_finite, detached
 from mlcb_torch.experts._torch.trainer import Trainer
 from mlcb_torch.experts.protocol import Played
-
-
-def _play(experts: Sequence[Trainer], x: Any, y: Any) -> dict[Trainer, Any]:
-    """Each expert's outputs, or the exception that it raised."""
-    outcomes: dict[Trainer, Any] = {}
-    graphs = {}
-    with torch.enable_grad():
-        for expert in experts:
-            try:
-                if expert.can_share_loss:
-                    graphs[expert] = expert.begin(x, y, lean=True)
-                else:
-                    outcomes[expert] = expert.play(x, y)
-            except Exception as error:
-                outcomes[expert] = error
-        shared = _summed_cross_entropy(list(graphs.values()), y)
-        for expert, outputs in graphs.items():
-            try:
-                expert.set_loss(outputs, shared)
-                outcomes[expert] = detached(outputs)
-            except Exception as error:
-                outcomes[expert] = error
-    return outcomes
-
-
-def _learn(experts: Sequence[Trainer]) -> dict[Trainer, Exception]:
-    """Step them all, and return the exceptions of those that raised."""
-    errors: dict[Trainer, Exception] = {}
-    try:
-        roots = list({id(r): r for e in experts if (r := e.root()) is not None}.values())
-        if roots:
-            torch.autograd.backward(roots)
-    except Exception:
-        # The graphs are spent and the culprit is unknown.
-        for expert in experts:
-            try:
-                expert.redo_backward()
-            except Exception as error:
-                errors[expert] = error
-    moved: dict[Trainer, list[Tensor]] = {}
-    with torch.no_grad():
-        for expert in experts:
-            try:
-                if expert not in errors:
-                    moved[expert] = expert.step(lean=True)
-            except Exception as error:
-                errors[expert] = error
-        try:
-            all_are_finite = all_finite([w for weights in moved.values() for w in weights])
-        except Exception:
-            all_are_finite = False
-        for expert, weights in moved.items():
-            try:
-                expert.finish(all_are_finite or all_finite(weights))
-            except Exception as error:
-                errors[expert] = error
-    return errors
-
-
-def _summed_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
-    """The sum of their mean losses, if they are ordinary logits and it is finite."""
-    if len(logits) < 2 or not isinstance(y, Tensor) or y.dtype is not torch.int64 or y.ndim != 1:
-        return None
-    try:
-        shape = logits[0].shape
-        if shape[0] != y.shape[0] or len(shape) != 2 or shape[1] == 1:
-            return None
-        for outputs in logits:
-            if outputs.shape != shape or outputs.dtype is not torch.float32:
-                return None
-        joined = torch.cat(logits)
-        labels = torch.cat([y.to(joined.device)] * len(logits))
-        loss = functional.cross_entropy(joined, labels, reduction="sum") / shape[0]
-    except Exception:
-        return None
-    return loss if math.isfinite(loss.item()) else None
 
 
 class Together:
     """`JointSteps` for experts that have a `trainer`."""
 
     def advise(self, experts: Sequence[Any], x: Any) -> list[Any]:
-        outcomes: list[Any] = []
-        for expert in experts:
-            try:
-                outcomes.append(expert.trainer.advise(x, lean=True))
-            except Exception as error:
-                outcomes.append(error)
-        return outcomes
+        return [_attempt(expert.trainer.advise, x, True) for expert in experts]
 
     def play(self, experts: Sequence[Any], x: Any, y: Any) -> list[Played | Exception]:
-        trainers = [expert.trainer for expert in experts]
-        outcomes = map(_play(trainers, x, y).get, trainers)
-        return [got if isinstance(got, Exception) else Played(got) for got in outcomes]
+        outcomes: dict[Trainer, Any] = {}
+        graphs: dict[Trainer, Any] = {}
+        with torch.enable_grad():
+            for expert in experts:
+                trainer = expert.trainer
+                outputs = outcomes[trainer] = _attempt(trainer.forward, x, y, True)
+                if isinstance(outputs, Exception):
+                    continue
+                if trainer.shares_backward:
+                    graphs[trainer] = outputs
+                else:
+                    outcomes[trainer] = _attempt(trainer.backward_alone, outputs)
+            if graphs and not isinstance(shared := _attempt(_backward, graphs, y), Exception):
+                outcomes |= shared
+            else:  # The graphs are spent and the culprit is unknown.
+                outcomes |= {trainer: _attempt(_play_again, trainer, x, y) for trainer in graphs}
+        return list(outcomes.values())
 
     def learn(self, experts: Sequence[Any]) -> list[Exception | None]:
-        trainers = [expert.trainer for expert in experts]
-        return list(map(_learn(trainers).get, trainers))
+        with torch.no_grad():
+            moved = [_attempt(expert.trainer.step, True) for expert in experts]
+            sound = [each for each in moved if not isinstance(each, Exception)]
+            all_are = _attempt(all_finite, [tensor for each in sound for tensor in each]) is True
+            return [
+                each if isinstance(each, Exception) else _attempt(_finish, e.trainer, each, all_are)
+                for e, each in zip(experts, moved, strict=True)
+            ]
+
+    def __reduce__(self) -> str:
+        return "TOGETHER"
 
 
 TOGETHER = Together()
+
+
+def _attempt(action: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return action(*arguments)
+    except Exception as error:
+        reraise_interrupt(error)
+        return error
+
+
+def _backward(graphs: dict[Trainer, Any], y: Any) -> dict[Trainer, Played]:
+    sharing = [trainer for trainer in graphs if trainer.shares_loss]
+    shared = _summed_cross_entropy([graphs[trainer] for trainer in sharing], y)
+    losses = {} if shared is None else dict.fromkeys(sharing, shared.detach())
+    roots = [] if shared is None else [shared]
+    for trainer, outputs in graphs.items():
+        if trainer not in losses:
+            loss = trainer.loss_of(outputs)
+            losses[trainer] = loss.detach()
+            if (root := trainer.root(loss)) is not None:
+                roots.append(root)
+    if roots := [root for root in roots if root.requires_grad]:
+        torch.autograd.backward(roots)
+    with torch.no_grad():
+        for trainer, loss in losses.items():
+            trainer.keep_gradients(loss)
+    return {t: Played(detached(outputs), losses[t]) for t, outputs in graphs.items()}
+
+
+def _play_again(trainer: Trainer, x: Any, y: Any) -> Played:
+    trainer.rewind()
+    return trainer.backward_alone(trainer.forward(x, y))
+
+
+def _finish(trainer: Trainer, moved: list[Tensor], all_are_finite: bool) -> None:
+    trainer.finish(all_are_finite or all_finite(moved))
+
+
+def _summed_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
+    """The sum of their mean losses, if they are ordinary logits."""
+    if len(logits) < 2 or not isinstance(y, Tensor) or y.dtype is not torch.int64 or y.ndim != 1:
+        return None
+    first = logits[0]
+    if not isinstance(first, Tensor) or first.ndim != 2 or first.shape[1] == 1:
+        return None
+    kind = (y.shape + first.shape[1:], torch.float32, y.device)
+    for outputs in logits:
+        if (
+            not isinstance(outputs, Tensor)
+            or (outputs.shape, outputs.dtype, outputs.device) != kind
+        ):
+            return None
+    return functional.cross_entropy(torch.cat(logits), torch.cat([y] * len(logits))) * len(logits)

@@ -1,127 +1,185 @@
 """From a loss to new weights."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, nn, optim
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from mlcb_torch._common.checks import number
-from mlcb_torch._common.tensors import snapshot
-from mlcb_torch.experts._torch.adam import try_lean_step
+from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch.experts._torch.flat import LeanStep
+from mlcb_torch.experts._torch.private import touched_rows
+from mlcb_torch.experts._torch.schedule import Schedule
+from mlcb_torch.experts._torch.weights import stepped_by
+
+
+class Gradients(NamedTuple):
+    """They are kept off the weights, where another expert with the same layers would meet them."""
+
+    weights: list[Tensor]
+    values: list[Tensor]
 
 
 class Stepper:
-    """An optimizer with what surrounds its step: loss scaling, clipping and the rate schedule."""
+    """An optimizer with what surrounds its step: scaling, accumulation, clipping and schedule."""
 
     def __init__(
         self,
-        model: nn.Module,
         optimizer: Optimizer,
-        lr_scheduler: LRScheduler | None,
+        schedule: Schedule | None,
         clip_grad_norm: float | None,
         scaler: torch.amp.GradScaler | None,
+        accumulate: int,
     ) -> None:
-        if not hasattr(optimizer, "param_groups"):
-            raise TypeError(
-                "optimizer must be a torch optimizer, such as "
-                f"torch.optim.Adam(model.parameters()), got {optimizer!r}."
-            )
-        self._optimizer, self._lr_scheduler, self._scaler = optimizer, lr_scheduler, scaler
-        stepped = set(map(id, self.weights()))
-        self._unstepped = [weight for weight in model.parameters() if id(weight) not in stepped]
-        if stepped.isdisjoint(map(id, model.parameters())):
-            raise ValueError(
-                "The optimizer holds none of this model's parameters. "
-                "Build it from model.parameters()."
-            )
-        if lr_scheduler is not None and getattr(lr_scheduler, "optimizer", None) is not optimizer:
-            raise ValueError("lr_scheduler must be a scheduler built on this expert's optimizer.")
+        self.optimizer, self.schedule, self.scaler = optimizer, schedule, scaler
         self._clip = None if clip_grad_norm is None else number("clip_grad_norm", clip_grad_norm)
+        self._accumulate = whole_number("accumulate", accumulate)
         closure = inspect.signature(optimizer.step).parameters.get("closure")
-        self._needs_closure = closure is not None and closure.default is closure.empty
+        self.needs_closure = closure is not None and closure.default is closure.empty
         """Whether the optimizer, like L-BFGS, evaluates the loss itself."""
-        if self._needs_closure and scaler is not None:
+        if self.needs_closure and scaler is not None:
             raise ValueError(
                 f"{type(optimizer).__name__} cannot be used with autocast=torch.float16, which "
                 "scales the loss. Use torch.bfloat16."
             )
+        if self.needs_closure and accumulate > 1:
+            raise ValueError(
+                f"{type(optimizer).__name__} evaluates the loss itself, so its gradients cannot be "
+                "accumulated. Leave accumulate at 1, and use larger batches."
+            )
+        self.takes_loss_as_is = not (
+            self.needs_closure or scaler or accumulate > 1 or (schedule and schedule.reads_loss)
+        )
+        """Whether all that it needs of a loss is the gradient."""
+        self.sums: dict[Tensor, Tensor] = {}
+        """By weight, the gradients of the `summed` batches since the last step."""
+        self.summed = 0
+        self.lean_step = LeanStep(optimizer)
+        self._unstepped: list[Tensor] = []
+        self._kinds: dict[Tensor, tuple[Any, ...]] = {}
 
-    @property
-    def reads_loss(self) -> bool:
-        """Whether a step needs this model's own loss, not only its gradients."""
-        plateau = isinstance(self._lr_scheduler, ReduceLROnPlateau)
-        return plateau or self._needs_closure or self._scaler is not None
-
-    def weights(self) -> list[Tensor]:
-        groups = self._optimizer.param_groups
-        if len(groups) == 1:
-            return groups[0]["params"]
-        return [weight for group in groups for weight in group["params"]]
+    def follow(self, model: nn.Module) -> None:
+        """Fit itself to the model, whose weights may have been moved, cast or resized."""
+        optimizer = self.optimizer
+        stepped = set(map(id, stepped_by(optimizer)))
+        self._unstepped = [weight for weight in model.parameters() if id(weight) not in stepped]
+        self.lean_step.forget()
+        before, self._kinds = self._kinds, {w: _kind(w) for w in stepped_by(optimizer)}
+        changed = [w for w, kind in self._kinds.items() if before.get(w, kind) != kind]
+        for weight in changed:
+            if weight.shape != before[weight][0]:
+                optimizer.state.pop(weight, None)
+                self.sums.pop(weight, None)
+            elif weight in self.sums:
+                self.sums[weight] = self.sums[weight].to(weight)
+        if changed:
+            optimizer.load_state_dict(optimizer.state_dict())  # Which casts to the weights.
 
     def root(self, loss: Tensor) -> Tensor | None:
         """Where the backward pass starts, if there is to be one."""
-        if self._needs_closure or not loss.requires_grad:
+        if self.needs_closure or not loss.requires_grad:
             return None
-        self.drop_gradients()
-        return loss if self._scaler is None else self._scaler.scale(loss)
+        loss = loss if self._accumulate == 1 else loss / self._accumulate
+        return loss if self.scaler is None else self.scaler.scale(loss)
 
-    def step(self, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool) -> list[Tensor]:
-        """Use the gradients, free them, and return what moved. Gradients must be off."""
-        optimizer, weights = self._optimizer, self.weights()
-        if self._needs_closure:
-            optimizer.step(lambda: self._reevaluate(evaluate))  # type: ignore[arg-type, return-value]
-        elif self._scaler is not None and loss.requires_grad:
-            self._scaler.unscale_(optimizer)
-            self._clip_gradients()
-            self._scaler.step(optimizer)
-            self._scaler.update()
-        else:
-            self._clip_gradients()
-            if not (lean and try_lean_step(optimizer)):
-                optimizer.step()
-        moved = [weight for weight in weights if weight.grad is not None]
-        self.drop_gradients()
-        if isinstance(self._lr_scheduler, ReduceLROnPlateau):
-            self._lr_scheduler.step(loss.item())
-        elif self._lr_scheduler is not None:
-            self._lr_scheduler.step()
-        return moved
-
-    def drop_gradients(self) -> None:
-        for weight in self.weights() + self._unstepped:
+    def take_gradients(self) -> Gradients:
+        weights, values = [], []
+        for weight in stepped_by(self.optimizer):
+            if (gradient := weight.grad) is not None:
+                weights.append(weight)
+                values.append(gradient)
+                weight.grad = None
+        for weight in self._unstepped:
             weight.grad = None
+        return Gradients(weights, values)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {name: part.state_dict() for name, part in self._parts().items()}
+    def gather(self, gradients: Gradients) -> Gradients | None:
+        """What to step by, or None if more batches are to come first."""
+        if self.needs_closure:
+            return Gradients([w for w in stepped_by(self.optimizer) if w.requires_grad], [])
+        if self._accumulate == 1 and not self.summed:
+            return gradients
+        for weight, value in zip(*gradients, strict=True):
+            self.sums[weight] = value + self.sums[weight] if weight in self.sums else value
+        self.summed += 1
+        if self.summed < self._accumulate:
+            return None
+        sums, self.sums, self.summed = self.sums, {}, 0
+        weights = [weight for weight in stepped_by(self.optimizer) if weight in sums]
+        return Gradients(weights, [sums[weight] for weight in weights])
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        parts = self._parts()
-        if state.keys() != parts.keys():
-            raise ValueError(f"it was saved with {sorted(state)} but now has {sorted(parts)}")
-        for name, part in parts.items():
-            # An optimizer would keep the tensors that it is given and go on to write into them.
-            part.load_state_dict(snapshot(state[name]))
+    def moving_rows(self, gradients: Gradients) -> dict[int, Tensor]:
+        """For each weight, by id, of which the step will change only some rows: those rows."""
+        rows = {}
+        for weight, value in zip(*gradients, strict=False):
+            if value.is_sparse and value.sparse_dim() == 1 and self._keeps_to_rows(weight):
+                rows[id(weight)] = touched_rows(value)
+        return rows
 
-    def _parts(self) -> dict[str, Any]:
-        parts = {
-            "optimizer": self._optimizer,
-            "lr_scheduler": self._lr_scheduler,
-            "grad_scaler": self._scaler,
-        }
-        return {name: part for name, part in parts.items() if part is not None}
+    def step(
+        self, gradients: Gradients, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool
+    ) -> None:
+        """Gradients must be off."""
+        optimizer: Any = self.optimizer
+        try:
+            for weight, value in zip(*gradients, strict=False):
+                weight.grad = value
+                lean = lean and not value.is_sparse
+            if self.needs_closure:
+                optimizer.step(lambda: self._reevaluate(evaluate))
+            elif self.scaler is not None and gradients.values:
+                self._scaled_step(self.scaler)
+            else:
+                self._clip_gradients()
+                self.lean_step(gradients.weights) if lean else optimizer.step()
+        finally:
+            for weight in gradients.weights:
+                weight.grad = None
+        if self.schedule is not None:
+            self.schedule.advance(loss)
+
+    def _scaled_step(self, scaler: torch.amp.GradScaler) -> None:
+        scaler.unscale_(self.optimizer)
+        try:
+            self._clip_gradients()
+            scaler.step(self.optimizer)
+        finally:
+            scaler.update()  # Without it, the scaler would refuse every later step.
+
+    def _keeps_to_rows(self, weight: Tensor) -> bool:
+        kind, groups = type(self.optimizer), self.optimizer.param_groups
+        if kind is optim.SGD:
+            group = next(g for g in groups if any(each is weight for each in g["params"]))
+            return not (group["momentum"] or group["weight_decay"])
+        return kind in (optim.SparseAdam, optim.Adagrad)
 
     def _clip_gradients(self) -> None:
-        if self._clip is not None:
-            nn.utils.clip_grad_norm_(self.weights(), self._clip)
+        if self._clip is None:
+            return
+        values = []
+        for weight in stepped_by(self.optimizer):
+            if weight.grad is not None and weight.grad.is_sparse:
+                weight.grad = weight.grad.coalesce()
+                values.append(weight.grad.values())
+            elif weight.grad is not None:
+                values.append(weight.grad)
+        # As `clip_grad_norm_`, which takes no sparse gradients.
+        factor = (self._clip / (nn.utils.get_total_norm(values) + 1e-6)).clamp(max=1.0)
+        for value in values:
+            value.mul_(factor.to(value.device))
 
     def _reevaluate(self, evaluate: Callable[[], Tensor]) -> Tensor:
-        self.drop_gradients()
+        self.take_gradients()
         with torch.enable_grad():
             loss = evaluate()
             loss.backward()
+        for weight in self._unstepped:
+            weight.grad = None
         self._clip_gradients()
         return loss.detach()
+
+
+def _kind(weight: Tensor) -> tuple[Any, ...]:
+    return weight.shape, weight.dtype, weight.device

@@ -1,0 +1,83 @@
+"""What a forward pass may change in a model: its buffers and its extra state."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor, nn
+
+from mlcb_torch.experts._torch.private import buffer_names, is_batch_norm
+
+Slot = tuple[nn.Module, str]
+"""Where a buffer lives. A forward pass may put a new tensor there, so the tensor is not kept."""
+
+_LARGEST_VARIABLE = 2**16
+"""A tensor that is a plain attribute, and has more values than this, is taken for a constant."""
+_INSTANCE_NORMS = (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
+
+
+def slot_names(layer: nn.Module) -> list[str]:
+    """Its buffers, and the tensors that it keeps like buffers without having registered them."""
+    return buffer_names(layer) + [
+        name
+        for name, value in vars(layer).items()
+        if isinstance(value, Tensor)
+        and not value.requires_grad
+        and value.numel() <= _LARGEST_VARIABLE
+    ]
+
+
+def is_statistic(layer: nn.Module, name: str) -> bool:
+    """Whether this is a norm layer's running figure, which keeps its shape and rests in eval."""
+    return (
+        name in ("running_mean", "running_var", "num_batches_tracked")
+        and (is_batch_norm(layer) or isinstance(layer, _INSTANCE_NORMS))
+        and getattr(layer, name) is not None
+    )
+
+
+def has_extra_state(layer: nn.Module) -> bool:
+    kind = type(layer)
+    return (
+        kind.get_extra_state is not nn.Module.get_extra_state
+        and kind.set_extra_state is not nn.Module.set_extra_state
+    )
+
+
+def is_like(one: Any, other: Any) -> bool:
+    """Whether `other` can be written into `one` without loss."""
+    return (
+        isinstance(one, Tensor)
+        and isinstance(other, Tensor)
+        and (one.shape, one.dtype, one.device) == (other.shape, other.dtype, other.device)
+        and not (one.is_sparse or one.is_sparse_csr)
+        and 0 not in one.stride()  # An expanded view cannot be written to.
+    )
+
+
+def put(layer: nn.Module, name: str, value: Tensor | None) -> None:
+    """Copy `value` into a slot, in place where it fits, so that shared buffers stay shared."""
+    if value is not None and is_like(present := getattr(layer, name, None), value):
+        present.detach().copy_(value.detach())  # type: ignore[union-attr]
+    else:
+        setattr(layer, name, None if value is None else value.detach().clone())
+
+
+class Backup:
+    """A forward pass moves BatchNorm's statistics, say, before a bad batch can show itself."""
+
+    def __init__(self, slots: Iterable[Slot], stateful: Iterable[nn.Module]) -> None:
+        self._buffers = [
+            (layer, name, value, None if value is None else value.detach().clone())
+            for layer, name in slots
+            if isinstance(value := getattr(layer, name, None), Tensor | None)
+        ]
+        self._extras = [(layer, copy.deepcopy(layer.get_extra_state())) for layer in stateful]
+
+    def restore(self) -> None:
+        for layer, name, original, saved in self._buffers:
+            if getattr(layer, name, None) is not original:
+                setattr(layer, name, original)
+            put(layer, name, saved)
+        for layer, extra in self._extras:
+            layer.set_extra_state(extra)

@@ -1,0 +1,126 @@
+"""The copy of a model that is served, and how it keeps the model's structure."""
+
+import copy
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, is_statistic, slot_names
+from mlcb_torch.experts._torch.copying import Copier, keeping
+from mlcb_torch.experts._torch.modes import start_serving
+from mlcb_torch.experts._torch.watch import ABSENT, MODULE_TABLES, Change, Watch
+from mlcb_torch.experts._torch.weights import Weights
+
+_KIND = attrgetter("dtype", "device", "shape")
+
+
+class Buffer(NamedTuple):
+    path: str
+    layer: nn.Module
+    copied_layer: nn.Module
+    name: str
+
+
+class Mirror:
+    """`copy` is in eval mode, and has the model's own frozen weights, not copies of them."""
+
+    def __init__(self, weights: Weights) -> None:
+        model, self._adapter = weights.model, weights.adapter
+        self.all_weights = {id(weight): weight for weight in model.parameters()}
+        self._shared = keeping(w for key, w in self.all_weights.items() if key not in weights.own)
+        copier = Copier(dict(self._shared))
+        self.copy: nn.Module = copier.copy(model)
+        self.is_sure = copier.is_sure
+        """Or else the copy might run on the model's weights, which only running it can show."""
+        self._set_modes()
+        named = zip(model.named_modules(), self.copy.modules(), strict=True)
+        paths = [(path, layer, copied) for (path, layer), copied in named if copied is not layer]
+        self.layers = [(layer, copied) for _, layer, copied in paths]
+        pairs = zip(model.named_parameters(), self.copy.parameters(), strict=True)
+        self.weights = {path: (w, copied) for (path, w), copied in pairs if copied is not w}
+        self._sides = [[pair[side] for pair in self.weights.values()] for side in (0, 1)]
+        buffers = [
+            Buffer(f"{path}.{name}".lstrip("."), layer, copied, name)
+            for path, layer, copied in paths
+            for name in slot_names(layer)
+        ]
+        self.statistics = [each for each in buffers if is_statistic(each.layer, each.name)]
+        self.buffers = [each for each in buffers if not is_statistic(each.layer, each.name)]
+        self._stateful = [pair for pair in self.layers if has_extra_state(pair[0])]
+        self._guarded = [(each.copied_layer, each.name) for each in self.buffers] + [
+            (copied, "weight") for _, copied in self.layers if _renormalises(copied)
+        ]
+        self._model_watch = Watch(layer for layer, _ in self.layers)
+        self._copy_watch: Watch | None = None
+
+    def run(self, forward: Callable[[nn.Module, Any], Any], x: Any) -> Any:
+        """`forward(copy, x)`, undoing whatever that does to the copy, norm statistics apart."""
+        if self._copy_watch is None:
+            self._copy_watch = Watch((copied for _, copied in self.layers), caches=True)
+        backup = None
+        if self._guarded or self._stateful:
+            backup = Backup(self._guarded, (copied for _, copied in self._stateful))
+        try:
+            outputs = forward(self.copy, x)
+        except BaseException:
+            self._copy_watch = None
+            raise
+        finally:
+            if backup is not None:
+                backup.restore()
+        if self._copy_watch.sees_change():
+            self._copy_watch.undo()
+        return outputs
+
+    def follow(self) -> bool:
+        """Take over the attributes that were set on the model. False if a new copy is needed."""
+        if list(map(_KIND, self._sides[0])) != list(map(_KIND, self._sides[1])):
+            return False
+        if not self._model_watch.sees_change():
+            return True
+        changes = list(self._model_watch.changes())
+        if any(map(_is_structural, changes)):
+            return False
+        memo = {id(a): b for a, b in (*self.layers, *self.weights.values())} | self._shared
+        copier = Copier(memo)
+        for layer, is_attribute, key, _, new in changes:
+            if is_attribute and key != "training":
+                vars(memo[id(layer)])[key] = copier.copy(new)
+        if self._adapter is not None or any(change.key == "training" for change in changes):
+            self._set_modes()
+        self._model_watch = Watch(layer for layer, _ in self.layers)
+        self._copy_watch = None
+        return True
+
+    def follow_extra_state(self) -> None:
+        """Call this after any write to the copy's buffers too, so that `run` does not undo it."""
+        for layer, copied in self._stateful:
+            copied.set_extra_state(copy.deepcopy(layer.get_extra_state()))
+        if self._copy_watch is not None and self._copy_watch.sees_change():
+            self._copy_watch = None
+
+    @property
+    def has_more_than_weights(self) -> bool:
+        return bool(self.buffers or self._stateful)
+
+    def _set_modes(self) -> None:
+        if self._adapter is not None:
+            self._adapter.activate_in_copy(self.copy)
+        start_serving(self.copy, self._shared)
+
+
+def _is_structural(change: Change) -> bool:
+    layer, is_attribute, key, old, new = change
+    if is_attribute:
+        return key in MODULE_TABLES or any(v is ABSENT or callable(v) for v in (old, new))
+    # Only a buffer that was reassigned is not.
+    is_buffer = all(isinstance(v, Tensor) and not isinstance(v, nn.Parameter) for v in (old, new))
+    return not is_buffer or is_statistic(layer, key)
+
+
+def _renormalises(layer: nn.Module) -> bool:
+    """An embedding with `max_norm` writes into the rows that it reads, in eval mode too."""
+    is_table = isinstance(layer, nn.Embedding | nn.EmbeddingBag)
+    return is_table and layer.max_norm is not None and not layer.sparse

@@ -1,0 +1,91 @@
+"""Every private name of torch's that the experts use, each with what stands in if it is gone."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+_MODULES = import_module("torch.nn.modules.module")
+_OPTIMIZERS = import_module("torch.optim.optimizer")
+_CALL_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_GLOBAL_CALL_HOOKS = tuple(f"_global{name}" for name in _CALL_HOOKS)
+
+
+def lerp_each(targets: list[Tensor], sources: list[Tensor], share: float) -> None:
+    if targets and (together := getattr(torch, "_foreach_lerp_", None)):
+        together(targets, sources, share)
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.lerp_(source, share)
+
+
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    if targets and (together := getattr(torch, "_foreach_copy_", None)):
+        together(targets, sources)
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+def touched_rows(gradient: Tensor) -> Tensor:
+    """The rows of a sparse gradient, perhaps with repeats, as merging them means sorting."""
+    indices = getattr(gradient, "_indices", None)
+    return (gradient.coalesce().indices() if indices is None else indices())[0]
+
+
+def buffer_names(layer: nn.Module) -> list[str]:
+    """The fallback misses a buffer for as long as it is None."""
+    if isinstance(buffers := getattr(layer, "_buffers", None), dict):
+        return list(buffers)
+    return [name for name, _ in layer.named_buffers(recurse=False, remove_duplicate=False)]
+
+
+def is_batch_norm(layer: nn.Module) -> bool:
+    public = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+    return isinstance(layer, getattr(nn.modules.batchnorm, "_BatchNorm", public))
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    return getattr(model, "_orig_mod", model)
+
+
+def is_compiled(layer: nn.Module) -> bool:
+    return uncompiled(layer) is not layer or bool(getattr(layer, "_compiled_call_impl", True))
+
+
+def inner_schedules(schedule: Any) -> Sequence[Any]:
+    """The parts of a `SequentialLR` or a `ChainedScheduler`."""
+    return getattr(schedule, "_schedulers", ())
+
+
+# Where a table of hooks cannot be found, hooks are assumed, and torch's own route is taken.
+
+
+def may_have_call_hooks(layer: nn.Module) -> bool:
+    return any(getattr(layer, name, True) for name in _CALL_HOOKS)
+
+
+def may_have_global_call_hooks() -> bool:
+    for name in _GLOBAL_CALL_HOOKS:  # noqa: SIM110 - a generator would take twice as long
+        if getattr(_MODULES, name, True):
+            return True
+    return False
+
+
+def may_have_gradient_hooks(weight: Tensor) -> bool:
+    return bool(
+        getattr(weight, "_backward_hooks", True)
+        or getattr(weight, "_post_accumulate_grad_hooks", True)
+    )
+
+
+def may_have_step_hooks(optimizer: Optimizer) -> bool:
+    return bool(
+        getattr(optimizer, "_optimizer_step_pre_hooks", True)
+        or getattr(optimizer, "_optimizer_step_post_hooks", True)
+        or getattr(_OPTIMIZERS, "_global_optimizer_pre_hooks", True)
+        or getattr(_OPTIMIZERS, "_global_optimizer_post_hooks", True)
+    )

@@ -1,0 +1,119 @@
+"""A learning-rate scheduler on a stream, which has no epochs and may outlast any plan."""
+
+import inspect
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim import lr_scheduler as schedulers
+
+from mlcb_torch._common.checks import whole_number
+from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch.experts._torch.private import inner_schedules
+
+PLATEAU_PERIOD = 50
+"""One batch's loss is too noisy to tell a plateau by."""
+_BY_EPOCH = (schedulers.StepLR, schedulers.MultiStepLR, schedulers.ExponentialLR)
+_COLLAPSE, _EARLY = 1e-3, 300
+"""A rate that falls to this share within so many steps was hardly meant to."""
+
+
+@dataclass
+class Progress:
+    """Its fields are a stored format."""
+
+    period: int
+    waited: int = 0
+    summed_loss: Any = 0.0
+    has_ended: bool = False
+
+
+class Schedule:
+    def __init__(self, scheduler: Any, optimizer: Optimizer, period: int | None) -> None:
+        if getattr(scheduler, "optimizer", None) is not optimizer:
+            raise ValueError("lr_scheduler must be a scheduler built on this expert's optimizer.")
+        self.scheduler, self._optimizer = scheduler, optimizer
+        self.reads_loss = isinstance(scheduler, schedulers.ReduceLROnPlateau)
+        try:
+            inspect.signature(scheduler.step).bind(*[0.0] * self.reads_loss)
+        except TypeError:
+            raise ValueError(
+                f"The step of {type(scheduler).__name__} wants arguments, such as an epoch, that a "
+                "stream does not have. Use a scheduler of torch.optim.lr_scheduler."
+            ) from None
+        self.is_period_given = period is not None
+        if period is None:
+            period = PLATEAU_PERIOD if self.reads_loss else 1
+        self.progress = Progress(whole_number("lr_scheduler_every", period))
+        self._may_collapse = isinstance(scheduler, _BY_EPOCH) and not self.is_period_given
+
+    def advance(self, loss: Tensor) -> None:
+        """Call this after each of the optimizer's steps."""
+        progress = self.progress
+        if progress.has_ended:
+            return
+        progress.waited += 1
+        if self.reads_loss:  # Summed on the device, which is then waited for once a period.
+            progress.summed_loss = loss.detach().float() + progress.summed_loss
+        if progress.waited < progress.period:
+            return
+        if self.reads_loss:
+            self.scheduler.step(self._metric(float(progress.summed_loss) / progress.waited))
+        elif not _is_over(self.scheduler):
+            self._step()
+        progress.waited, progress.summed_loss = 0, 0.0
+
+    def _metric(self, loss: float) -> float:
+        if self.scheduler.mode == "min":
+            return loss
+        # It rises as the loss falls, and is positive, as a relative threshold assumes.
+        return 1 / (1 + loss) if loss > 0 else 1 - loss
+
+    def _step(self) -> None:
+        groups = self._optimizer.param_groups
+        before = [float(group["lr"]) for group in groups]
+        try:
+            self.scheduler.step()
+            self.progress.has_ended = any(group["lr"] < 0 for group in groups)
+        except (ArithmeticError, LookupError, StopIteration, ValueError) as error:
+            reraise_interrupt(error)
+            self.progress.has_ended = True
+            warnings.warn(
+                f"{type(self.scheduler).__name__} cannot go on ({error}), so its last learning "
+                "rate is held.",
+                stacklevel=2,
+            )
+        if self.progress.has_ended:
+            for group, rate in zip(groups, before, strict=True):
+                group["lr"] = group["lr"].fill_(rate) if isinstance(group["lr"], Tensor) else rate
+        elif self._may_collapse:
+            self._warn_of_collapse(groups[0])
+
+    def _warn_of_collapse(self, group: dict[str, Any]) -> None:
+        steps = self.scheduler.last_epoch
+        self._may_collapse = steps < _EARLY
+        if self._may_collapse and group["lr"] < _COLLAPSE * group.get("initial_lr", 0):
+            self._may_collapse = False
+            warnings.warn(
+                f"{type(self.scheduler).__name__} has cut the learning rate to {group['lr']:.2g} "
+                f"in {steps} updates, as it is stepped after each. If it was made for epochs, set "
+                "lr_scheduler_every to the number of updates that should count as one.",
+                stacklevel=2,
+            )
+
+
+def _is_over(scheduler: Any) -> bool:
+    """Whether one more step would take it past its plan, where it fails or rises again."""
+    if isinstance(scheduler, schedulers.OneCycleLR):
+        return scheduler.last_epoch >= scheduler.total_steps - 1
+    if isinstance(scheduler, schedulers.CosineAnnealingLR):
+        return scheduler.last_epoch >= scheduler.T_max
+    if isinstance(scheduler, schedulers.LambdaLR):  # As transformers makes them.
+        planned = getattr(scheduler.lr_lambdas[0], "keywords", {}).get("num_training_steps")
+        return planned is not None and scheduler.last_epoch >= planned
+    parts = inner_schedules(scheduler)
+    return any(
+        map(_is_over, parts[-1:] if isinstance(scheduler, schedulers.SequentialLR) else parts)
+    )
