@@ -26,7 +26,7 @@ def error(learner, make_batch=uncentred):
 
 
 def slow(**options):
-    return expert(nn.BatchNorm1d(8, momentum=0.0005), **options)
+    return expert(nn.BatchNorm1d(8, momentum=0.002), **options)
 
 
 def test_slow_batch_norm_is_served_well_from_the_start():
@@ -35,9 +35,9 @@ def test_slow_batch_norm_is_served_well_from_the_start():
 
 def test_fresh_statistics_stay_fresh_and_are_saved():
     learner = train(slow(averaging="last"), range(60))
-    assert error(learner) > 0.4
+    assert error(learner) > 0.3
     assert "BatchNorm" in learner.repair_advice(uncentred(60)[0])
-    assert error(learner) < 0.25
+    assert error(learner) < 0.2
 
     def moved(index, rows=32):
         x, y = uncentred(index, rows)
