@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch._common.tensors import to_device
+from mlcb_torch._common.index_guard import guarding_indices
+from mlcb_torch._common.tensors import mixed_parts, to_device, with_mixed
 from mlcb_torch.losses import Loss, cross_entropy
 
 __all__ = ["Blend"]
@@ -20,7 +21,8 @@ class Blend:
 
     The weights are a softmax over one number per expert, learned online by AdaGrad on `loss`,
     less its rank, so that a weak newcomer starts with a small share. Outputs must be tensors of
-    one shape; logits are mixed as logits. No guarantee covers this.
+    one shape, or nests of them. Of an output object with `logits`, only those are mixed, and they
+    are mixed as logits. No guarantee covers this.
     """
 
     def __init__(self, size: int = 4, *, loss: Loss | None = None, lr: float = 1.0) -> None:
@@ -36,20 +38,23 @@ class Blend:
         raw = [math.exp(log - max(logs)) for log in logs]
         return [value / sum(raw) for value in raw]
 
-    def mix(self, advice: Mapping[str, Tensor]) -> Tensor:
-        stacked = _stack(advice)
-        return torch.tensordot(stacked.new_tensor(self.weights(list(advice))), stacked, dims=1)
+    def mix(self, advice: Mapping[str, Any]) -> Any:
+        """Outputs like the first member's, with the weighted mean for their logits or tensors."""
+        shares = self.weights(list(advice))
+        mixed = [torch.tensordot(part.new_tensor(shares), part, dims=1) for part in _stacks(advice)]
+        return with_mixed(next(iter(advice.values())), mixed)
 
-    def slopes(self, advice: Mapping[str, Tensor], y: Any) -> dict[str, float]:
+    def slopes(self, advice: Mapping[str, Any], y: Any) -> dict[str, float]:
         """The loss's gradient in each log-weight. Changes nothing."""
-        stacked = _stack(advice)
-        stacked = stacked.clamp(min=-1e4) if stacked.isinf().any() else stacked  # Masked logits.
-        logs = stacked.new_tensor(self._log_weights(list(advice)))
-        with torch.enable_grad():
-            mixed = torch.tensordot(logs.requires_grad_().softmax(0), stacked, dims=1)
-            (gradient,) = torch.autograd.grad(
-                self._loss(mixed, to_device(y, logs.device)).mean(), logs
-            )
+        # Masked logits are −∞, whose gradient would be NaN.
+        stacks = [part.nan_to_num(neginf=-1e4) for part in _stacks(advice)]
+        logs = stacks[0].new_tensor(self._log_weights(list(advice)))
+        with torch.enable_grad(), guarding_indices(logs.device):
+            shares = logs.requires_grad_().softmax(0)
+            mixed = [torch.tensordot(shares.to(part.dtype), part, dims=1) for part in stacks]
+            outputs = with_mixed(next(iter(advice.values())), mixed)
+            loss = self._loss(outputs, to_device(y, logs.device)).mean()
+            (gradient,) = torch.autograd.grad(loss, logs)
         return dict(zip(advice, gradient.tolist(), strict=True))
 
     def learn(self, slopes: Mapping[str, float]) -> None:
@@ -72,7 +77,7 @@ class Blend:
             raise ValueError("The state is of a StackedBlend. Build the selector with one.")
         self._learned = dict(state)
 
-    def prepare_step(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
+    def prepare_step(self, advice: Mapping[str, Any], y: Any) -> Callable[[], None]:
         """Raises if the batch is bad. Nothing is learned until what it returns is called."""
         return partial(self.learn, self.slopes(advice, y))
 
@@ -81,8 +86,13 @@ class Blend:
         return [learned.get(name, (0.0, 0.0))[0] - rank for rank, name in enumerate(names)]
 
 
-def _stack(advice: Mapping[str, Tensor]) -> Tensor:
-    first, *others = advice.values()
-    if not all(isinstance(o, Tensor) and o.shape == first.shape for o in (first, *others)):
+def _stacks(advice: Mapping[str, Any]) -> list[Tensor]:
+    """For each part that is mixed, the members' tensors as one."""
+    first, *others = map(mixed_parts, advice.values())
+    shapes = [part.shape for part in first]
+    if not first or any([part.shape for part in other] != shapes for other in others):
         raise ValueError(f"Blend needs tensors of one shape, which {list(advice)} do not give.")
-    return torch.stack([first, *(outputs.to(first) for outputs in others)])
+    return [
+        torch.stack([part, *(other[position].to(part) for other in others)])
+        for position, part in enumerate(first)
+    ]

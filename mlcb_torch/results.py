@@ -1,5 +1,6 @@
 """What a selector reports."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,6 +12,7 @@ class RoundResult:
     round: int
     """Counted from 1."""
     trained: tuple[str, ...]
+    """Those that took a step. One that sat the batch out after an error is not among them."""
     advisor: str
     loss: float
     """The mean score of what was served."""
@@ -30,3 +32,9 @@ class Row:
     status: Literal["active", "failed"]
     reason: str | None = None
     """Why it failed."""
+    forecast: float = math.nan
+    """The loss expected of its advice had it trained in every round so far. NaN if the scheduler
+    makes no forecast."""
+    forecast_low: float = math.nan
+    forecast_high: float = math.nan
+    """The ends of the band that holds the truth in about 80% of cases."""

@@ -1,28 +1,42 @@
 """One round: choose, advise, learn, record."""
 
+import logging
+import math
+import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
+from mlcb_torch._common.archive import Archive
 from mlcb_torch._common.checks import whole_number
-from mlcb_torch._round.batch import RoundData, check_tensors
-from mlcb_torch._round.blame import Trial, clear_batch_or_raise
-from mlcb_torch._round.pool import Fault, Pool
-from mlcb_torch._round.scoring import ScoreError, Scorer
+from mlcb_torch._round import saving
+from mlcb_torch._round.advice_check import AdviceCheck
+from mlcb_torch._round.backbone import Backbone, WithBackbone
+from mlcb_torch._round.batch import RoundData, as_tensors
+from mlcb_torch._round.faults import Fault
+from mlcb_torch._round.pool import Pool, Scored
+from mlcb_torch._round.residence import Residence
+from mlcb_torch._round.saving import STATE_FORMAT, SelectorState
+from mlcb_torch._round.scoring import Scorer
 from mlcb_torch._round.standings import Standings
+from mlcb_torch._round.supervisor import Served, Supervisor
+from mlcb_torch._round.watches import ServedWatch
 from mlcb_torch.blend import Blend
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
 from mlcb_torch.results import RoundResult, Row
 from mlcb_torch.schedulers import MLCB, Scheduler
-from mlcb_torch.scores import Score, zero_one
+from mlcb_torch.scores import Score
 
-STATE_FORMAT = 3
+log = logging.getLogger("mlcb_torch")
+
+_SPARE_PLACES = 2
+"""With parking, how many experts stay at hand besides those that train."""
 
 
 class Selector:
@@ -31,24 +45,33 @@ class Selector:
     `predict` may be called from any thread at any time. The other methods take turns.
 
     Args:
-        experts: The pool, by name.
+        experts: The pool, by name. A value is an expert, or a function of no arguments that builds
+            one when it is first needed.
         budget: The paper's M: how many experts step in a round.
         scheduler: Decides who trains and who advises. `MLCB()` unless given.
-        score: `score(outputs, y)` gives one value in [0, 1] per example, the measure that all
-            experts are compared by. 0-1 error unless given.
+        score: `score(outputs, y)` gives one value per example, the measure that all experts are
+            compared by. Unless given it is 0-1 error, or `scores.hamming` for multi-label targets.
         blend: Serve a mix of the leading experts instead of the advisor alone.
         fast: Use one backward pass and lean optimizer steps. The results are the same.
+        backbone: A frozen module, which is put in eval mode and run once for each batch. The
+            experts get its output as their `x`.
+        park: Where idle experts wait: None (where they are), `"cpu"`, or a folder as a `Path`.
+        advise_every: An `update` without `served` scores the advisor's advice, which costs a
+            forward pass. If you only want the winner, let it do so once in this many rounds.
     """
 
     def __init__(
         self,
-        experts: Mapping[str, Expert],
+        experts: Mapping[str, Expert | Callable[[], Expert]],
         budget: int,
         *,
         scheduler: Scheduler | None = None,
         score: Score | None = None,
         blend: Blend | None = None,
         fast: bool = True,
+        backbone: nn.Module | None = None,
+        park: str | os.PathLike[str] | None = None,
+        advise_every: int = 1,
     ) -> None:
         if not isinstance(experts, Mapping):
             raise TypeError(f"experts must be a dict of name to expert, got {type(experts)}.")
@@ -60,20 +83,29 @@ class Selector:
         if not isinstance(blend, Blend | None):
             raise TypeError(f"blend must be an instance of Blend, got {blend!r}.")
         self._budget = whole_number("budget", budget)
-        self._scorer = Scorer(zero_one if score is None else score, scheduler.bounded, fast)
-        self._pool = self._new_pool(self._scorer, fast)
+        self._advise_every = whole_number("advise_every", advise_every)
+        self._blend = blend
+        self._backbone = None if backbone is None else Backbone(backbone)
+        self._scorer = Scorer(score, _score_limits(scheduler), fast)
+        kept = self._budget + _SPARE_PLACES
+        self._residence = Residence(
+            park,
+            kept if blend is None else kept + blend.size - 1,
+            fast,
+            reserved=() if backbone is None else list(backbone.parameters()),
+        )
+        self._pool = self._new_pool(self._scorer, self._residence)
         for name, expert in experts.items():
             self._pool.add(_checked_name(name), expert)
-        self._standings = Standings([str(name) for name in experts], self._budget, scheduler)
-        self._blend = blend
+        names = [str(name) for name in experts]
+        self._standings = Standings(names, self._budget, scheduler, None if park is None else kept)
+        self._supervisor = Supervisor(self._pool, self._standings, self._scorer, blend)
+        self._advice_check = AdviceCheck()
+        self._watch = ServedWatch(self._scorer)
         self._rounds = 0
         self._observers: list[Callable[[RoundResult], object]] = []
-        self._known_good: RoundData | None = None
-        # `_turn` is held for a whole update. `_standings_lock` is held only while they are read
-        # or written, so that `predict` never waits for a training step.
-        self._turn, self._standings_lock = threading.RLock(), threading.RLock()
-        self._unsettled: dict[str, str] = {}
-        """Failures that `predict` found. They wait until no round is under way."""
+        self._archive: Archive | None = None
+        self._turn = threading.RLock()
 
     @property
     def budget(self) -> int:
@@ -84,10 +116,25 @@ class Selector:
         """How many updates there have been."""
         return self._rounds
 
+    @property
+    def score(self) -> Score:
+        """The score that experts are compared by. The default is settled by the first batch."""
+        return self._scorer.score
+
+    @property
+    def best_name(self) -> str:
+        """The expert whose model `best_model` gives."""
+        with self._taking_turn():
+            self._standings.plan()  # Raises if nobody is left.
+            return self._standings.ranking()[0]
+
     def predict(self, x: Any) -> Any:
         """The advisor's safe advice. If the advisor fails, the next best answers."""
-        check_tensors("x", x)
-        return self._serve(self._advise(x))
+        data = self._through_backbone(RoundData(x))
+        if not self._residence.parks:
+            return self._supervisor.predict(data)
+        with self._turn:  # Fetching an advisor must not send away an expert that is training.
+            return self._supervisor.predict(data)
 
     def update(
         self, x: Any, y: Any, served: Any = None, *, score_on: tuple[Any, Any] | None = None
@@ -95,7 +142,8 @@ class Selector:
         """Play one round: min(M, K) experts are scored on the batch, then take one step each.
 
         Args:
-            x: A tensor, or a tuple or dict of tensors.
+            x: A tensor or NumPy array, or any nest of them: a tuple, a dict, a dataclass or a
+                tokenizer's output.
             y: The targets.
             served: The prediction that was given for the scored batch, however long ago. Without
                 it the present advice is scored.
@@ -103,24 +151,33 @@ class Selector:
                 Use it when `x` has been seen before.
 
         Raises:
-            ValueError: The batch is bad. Nothing has changed.
+            ValueError: The batch is bad, or the score does not suit it. Nothing has changed.
             AllExpertsFailedError: No expert is left.
         """
         if torch.is_inference_mode_enabled():
             raise RuntimeError("update cannot train inside torch.inference_mode(). Move it out.")
-        data = RoundData(x, y, score_on)
-        data.check()
+        if y is None:
+            raise ValueError("y must be a tensor of targets, got None.")
+        data = self._through_backbone(RoundData(x, y, score_on))
         with self._taking_turn():
-            advisor, served_scores, loss, teach_blend = self._score_served(data, served)
-            trained, feedback = self._play(data)
-            regrets = self._pool.learn({n: self._standings.regret_request(n) for n in trained})
-            self._record(feedback, regrets, loss.mean)
-            if teach_blend is not None:
-                teach_blend()
-            if self._known_good is None:
-                self._known_good = data.copy()
-            self._scorer.watch_saturation(served_scores)
-            result = RoundResult(self._rounds, trained, advisor, loss.mean, loss.examples)
+            advice, scored = self._supervisor.score(
+                data,
+                as_tensors(served),
+                advise=self._rounds % self._advise_every == 0,
+                count_classes=self._watch.wants_classes(self._rounds),
+                audited=self._advice_check.due,
+            )
+            advisor, loss = self._what_was_served(advice, scored)
+            steps = self._supervisor.learn(scored)
+            feedback = self._feedback(scored, steps, advice, data)
+            self._standings.record(feedback, loss.mean, self._supervisor.step_failures(steps))
+            self._rounds += 1
+            if advice is not None:
+                self._watch.observe(self._rounds, advisor, advice.measurement)
+                if advice.teach_blend is not None:
+                    advice.teach_blend()
+            self._supervisor.end_round(list(feedback), data)
+            result = RoundResult(self._rounds, tuple(feedback), advisor, loss.mean, loss.examples)
             for observer in tuple(self._observers):
                 observer(result)
             return result
@@ -136,26 +193,34 @@ class Selector:
             return self._standings.row(name)
 
     def best_model(self) -> nn.Module:
-        """A stand-alone module in eval mode with the best expert's averaged weights."""
-        with self._taking_turn():
-            self._standings.plan()  # Raises if nobody is left.
-            return self._pool.export(self._standings.ranking()[0])
+        """A stand-alone module in eval mode with the best expert's averaged weights.
 
-    def add(self, name: str, expert: Expert) -> None:
-        """Admit an expert. It starts untried."""
-        with self._taking_turn(), self._standings_lock:
+        With a backbone, it takes raw input, and has the two parts as `.backbone` and `.head`.
+        """
+        with self._taking_turn():
+            model = self._pool.export(self.best_name)
+        return (
+            model if self._backbone is None else WithBackbone(self._backbone.module, model).eval()
+        )
+
+    def add(self, name: str, expert: Expert | Callable[[], Expert]) -> None:
+        """Admit an expert, or a function that builds one. It starts untried."""
+        with self._taking_turn():
             if _checked_name(name) in self._standings:
                 raise ValueError(f"There is already an expert {name!r}. Choose another name.")
-            self._pool.add(name, expert)
+            self._pool.add(str(name), expert)
             self._standings.add(str(name))
+            self._supervisor.invalidate()
 
     def remove(self, name: str) -> None:
         """Let go of an expert. Its name may be used again."""
-        with self._taking_turn(), self._standings_lock:
+        with self._taking_turn():
             self._standings.remove(name)
             self._pool.remove(name)
+            self._advice_check.forget(name)
             if self._blend is not None:
                 self._blend.forget(name)
+            self._supervisor.invalidate()
 
     def subscribe(self, observer: Callable[[RoundResult], object]) -> Callable[[], None]:
         """Call `observer` after each round, until the function that is returned is called."""
@@ -167,178 +232,144 @@ class Selector:
 
         return unsubscribe
 
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of all state, fit for `torch.save` and `torch.load(weights_only=True)`."""
+    def state_dict(self, *, lazy: bool = False) -> dict[str, Any]:
+        """All state, fit for `torch.save` and `torch.load(weights_only=True)`.
+
+        It is a copy, but for frozen weights, which stand once however many experts share them.
+
+        Args:
+            lazy: Make `"experts"` a mapping that copies an expert only when it is looked up. It
+                is for writing the experts out one at a time, before the next update.
+        """
         with self._taking_turn():
-            return {
-                "format": STATE_FORMAT,
-                "rounds": self._rounds,
-                "budget": self._budget,
-                "roster": self._standings.state_dict(),
-                "blend": None if self._blend is None else self._blend.state_dict(),
-                "experts": self._pool.state_dict(),
-            }
+            experts = saving.ExpertStates(self._residence, self._turn)
+            return dict(
+                SelectorState(
+                    format=STATE_FORMAT,
+                    rounds=self._rounds,
+                    budget=self._budget,
+                    roster=self._standings.state_dict(),
+                    blend=None if self._blend is None else self._blend.state_dict(),
+                    experts=experts if lazy else saving.all_states(experts),
+                    build_seeds=dict(self._residence.seeds),
+                    advice_gaps=self._advice_check.state_dict(),
+                    score=self._scorer.state_dict(),
+                    backbone=None if self._backbone is None else self._backbone.state_dict(),
+                )
+            )
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Carry on from a state saved by a selector built like this one, or change nothing."""
-        if not isinstance(state, Mapping) or not {"format", "roster", "experts"} <= state.keys():
-            raise ValueError("This is not a selector's state. Pass what state_dict() returned.")
-        if state["format"] > STATE_FORMAT:
-            raise ValueError(
-                f"The state has format {state['format']}, but this version reads up to "
-                f"{STATE_FORMAT}. Upgrade mlcb_torch."
+        read = saving.read_state(state, self._budget, self._backbone is not None)
+        with self._taking_turn():
+            before = saving.read_state(
+                self.state_dict(lazy=True), self._budget, bool(self._backbone)
             )
-        if state["budget"] != self._budget:
-            raise ValueError(
-                f"The state was saved with budget {state['budget']}, but this selector has "
-                f"{self._budget}. Build it with the same budget."
-            )
-        with self._taking_turn(), self._standings_lock:
-            before = self.state_dict()
             try:
-                self._load(state)
-            except Exception:
-                self._load(before)
+                self._load_all_but_experts(read)
+                if self._backbone is not None:
+                    self._backbone.check_fits(read["backbone"])
+                self._pool.load(read["experts"])
+            except BaseException:
+                self._load_all_but_experts(before)
                 raise
+            finally:
+                self._supervisor.invalidate()
+            if self._backbone is not None:
+                self._backbone.load_state_dict(read["backbone"])
 
-    def _new_pool(self, scorer: Scorer, fast: bool) -> Pool:
-        return Pool(scorer, fast)
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all state, one expert at a time. A failure leaves the last file whole.
 
-    def _load(self, state: Mapping[str, Any]) -> None:
-        self._standings.load_state_dict(state["roster"])
-        self._pool.load_state_dict(state["experts"])
-        if self._blend is not None:
-            self._blend.load_state_dict(state["blend"] or {})
-        self._rounds = state["rounds"]
+        Large experts go into the folder `PATH.parts`. Saving to the same path again rewrites only
+        those that this selector has changed since.
+        """
+        with self._taking_turn():
+            self._archive_at(path).write(self.state_dict(lazy=True))
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """`load_state_dict` from a file of `save`, one expert at a time. Nothing in it is run."""
+        with self._taking_turn():
+            archive = self._archive_at(path)
+            self.load_state_dict(archive.read())
+            archive.mark_loaded(self.state_dict(lazy=True))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no observers: they belong to whoever subscribed them."""
+        with self._taking_turn():
+            self._residence.prepare_for_copy()
+            return vars(self) | {"_turn": None, "_observers": [], "_archive": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _turn=threading.RLock())
+
+    def _new_pool(self, scorer: Scorer, residence: Residence) -> Pool:
+        return Pool(scorer, residence)
+
+    def _archive_at(self, path: str | os.PathLike[str]) -> Archive:
+        file = Path(path).absolute()
+        if self._archive is None or self._archive.path != file:
+            self._archive = Archive(file, at=("experts",))
+        return self._archive
+
+    def _through_backbone(self, data: RoundData) -> RoundData:
+        return data if self._backbone is None else self._backbone.through(data)
 
     @contextmanager
     def _taking_turn(self) -> Iterator[None]:
         with self._turn:
-            self._settle()
+            self._supervisor.settle()
             yield
 
-    def _settle(self) -> None:
-        with self._standings_lock:
-            for name, reason in self._unsettled.items():
-                self._standings.fail(name, reason)
-            self._unsettled.clear()
+    def _what_was_served(
+        self, advice: Served | None, scored: Mapping[str, Scored]
+    ) -> tuple[str, Feedback]:
+        """Where no advice was scored, the best-ranked of those who train stands in."""
+        if advice is not None:
+            return advice.advisor, advice.measurement.feedback
+        if not scored:
+            raise self._standings.nobody_coped()
+        best = scored[min(scored, key=lambda name: self._standings.row(name).ucb)]
+        return self._standings.plan()[1], best.held_out or best.own
 
-    def _advise(self, x: Any) -> dict[str, Any]:
-        """The advice of those who serve, the advisor's first."""
-        wanted = 1 if self._blend is None else self._blend.size
-        advice: dict[str, Any] = {}
-        while not advice:
-            for name in self._advisors(wanted):
-                outputs = self._pool.advise(name, x)
-                if not isinstance(outputs, Fault):
-                    advice[name] = outputs
-                    continue
-                self._blame(name, outputs, RoundData(x, None), self._can_advise)
-                with self._standings_lock:
-                    if self._standings.is_active(name):
-                        self._unsettled[name] = outputs.reason
-        return advice
-
-    def _advisors(self, count: int) -> list[str]:
-        with self._standings_lock:
-            names = self._standings.advisors(count)
-            if not self._unsettled:
-                return names
-            names = list(dict.fromkeys(names + self._standings.ranking()))
-            if names := [name for name in names if name not in self._unsettled]:
-                return names[:count]
-        with self._taking_turn():
-            return self._standings.advisors(count)
-
-    def _serve(self, advice: Mapping[str, Any]) -> Any:
-        return next(iter(advice.values())) if self._blend is None else self._blend.mix(advice)
-
-    def _score_served(
-        self, data: RoundData, served: Any
-    ) -> tuple[str, np.ndarray, Feedback, Callable[[], None] | None]:
-        """The advisor, the scores of what was served, their summary, and the blend's lesson."""
-        x, y = data.scored
-        while True:
-            advice = self._advise(x) if served is None or self._blend is not None else {}
-            self._settle()
-            advisor = next(iter(advice)) if advice else self._standings.plan()[1]
-            try:
-                outputs = self._serve(advice) if served is None else served
-                scores, loss = self._scorer.measure(outputs, y)
-                lesson = None if self._blend is None else self._blend.prepare_step(advice, y)
-                return advisor, scores, loss, lesson
-            except ScoreError:
-                raise
-            except Exception as error:
-                if served is not None or self._blend is not None:
-                    raise ValueError(f"What was served cannot be scored: {error}") from error
-                self._fail_or_raise(advisor, Fault.of(error), data, self._can_be_scored)
-
-    def _play(self, data: RoundData) -> tuple[tuple[str, ...], dict[str, Feedback]]:
-        """Score the planned experts, without a step yet. One that fails gives its slot away."""
-        feedback: dict[str, Feedback] = {}
-        planned: tuple[str, ...] = ()
-        try:
-            while True:
-                planned, _ = self._standings.plan()
-                outcomes = self._pool.play(planned, data)
-                feedback = {n: got for n, got in outcomes.items() if isinstance(got, Feedback)}
-                if len(feedback) == len(planned):
-                    if unsized := self._standings.unsized(planned):
-                        self._standings.tell_sizes(self._pool.sizes(unsized, data.x))
-                    return planned, feedback
-                self._pool.rewind(planned)
-                for name, outcome in outcomes.items():
-                    if isinstance(outcome, Fault):
-                        self._fail_or_raise(name, outcome, data, self._can_play)
-        except BaseException:
-            self._pool.rewind(planned)
-            raise
-
-    def _record(
+    def _feedback(
         self,
-        feedback: dict[str, Feedback],
-        regrets: Mapping[str, float | Fault | None],
-        served: float,
-    ) -> None:
-        for name, regret in regrets.items():
-            if isinstance(regret, float):
-                feedback[name] = feedback[name]._replace(regret=regret)
-        with self._standings_lock:
-            self._standings.record(feedback, served)
-            self._rounds += 1
-            for name, outcome in regrets.items():
-                if isinstance(outcome, Fault):
-                    self._standings.fail(name, outcome.reason)
+        scored: Mapping[str, Scored],
+        steps: Mapping[str, float | Fault | None],
+        served: Served | None,
+        data: RoundData,
+    ) -> dict[str, Feedback]:
+        """What the scheduler is told of those who stepped. Poor advice is repaired on the way."""
+        feedback = {}
+        for name, (own, advice, held_out, repairable) in scored.items():
+            step = steps[name]
+            if isinstance(step, Fault) and step.kind != "diverged":
+                continue
+            # An expert that states its U is trusted with its advice, as the guarantee covers that.
+            if repairable and step is None:
+                if served is not None and served.is_present_advice and served.advisor == name:
+                    advice = served.measurement.feedback
+                own = self._advice_check.ranked(
+                    name, own, advice, lambda n: self._pool.repair(n, data)
+                )
+            ranked = held_out or own
+            feedback[name] = ranked._replace(regret=step) if isinstance(step, float) else ranked
+        return feedback
 
-    def _blame(self, name: str, fault: Fault, data: RoundData, copes: Trial) -> None:
-        with self._standings_lock:
-            witnesses = self._standings.ranking()
-        clear_batch_or_raise(name, fault, data, self._known_good, witnesses, copes)
+    def _load_all_but_experts(self, state: SelectorState) -> None:
+        self._standings.load_state_dict(state["roster"])
+        if self._blend is not None:
+            self._blend.load_state_dict(state["blend"] or {})
+        self._residence.seeds.update(state["build_seeds"])
+        self._advice_check.load_state_dict(state["advice_gaps"])
+        self._scorer.load_state_dict(state["score"])
+        self._rounds = state["rounds"]
 
-    def _fail_or_raise(self, name: str, fault: Fault, data: RoundData, copes: Trial) -> None:
-        self._blame(name, fault, data, copes)
-        with self._standings_lock:
-            self._standings.fail(name, fault.reason)
 
-    def _can_advise(self, name: str, data: RoundData) -> bool:
-        return not isinstance(self._pool.advise(name, data.x), Fault)
-
-    def _can_be_scored(self, name: str, data: RoundData) -> bool:
-        x, y = data.scored
-        if isinstance(advice := self._pool.advise(name, x), Fault):
-            return False
-        try:
-            self._scorer.measure(advice, y)
-        except Exception:
-            return False
-        return True
-
-    def _can_play(self, name: str, data: RoundData) -> bool:
-        try:
-            return isinstance(self._pool.play([name], data)[name], Feedback)
-        finally:
-            self._pool.rewind([name])
+def _score_limits(scheduler: Scheduler) -> tuple[float, float]:
+    if scheduler.bounded:
+        return 0.0, 1.0
+    return 0.0 if getattr(scheduler, "non_negative", False) else -math.inf, math.inf
 
 
 def _checked_name(name: object) -> str:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mlcb_torch._common.targets import is_binary
-from mlcb_torch._common.tensors import is_finite, snapshot
+from mlcb_torch._common.targets import is_binary, output_tensor
+from mlcb_torch._common.tensors import is_finite, snapshot, with_mixed
 from mlcb_torch.blend import Blend
 from mlcb_torch.losses import cross_entropy
 
@@ -110,9 +110,9 @@ class StackedBlend(Blend):
         super().__init__(size)
         self._fit = _Fit.empty()
 
-    def mix(self, advice: Mapping[str, Tensor]) -> Tensor:
+    def mix(self, advice: Mapping[str, Any]) -> Any:
         mean, features, fit = self._read(advice)
-        return _shifted(mean, features @ fit.matrix)
+        return with_mixed(next(iter(advice.values())), [_shifted(mean, features @ fit.matrix)])
 
     def forget(self, name: str) -> None:
         super().forget(name)
@@ -127,15 +127,9 @@ class StackedBlend(Blend):
         super().load_state_dict(state["mean"] if stacked else state)
         self._fit = _Fit.from_state(state["fit"]) if stacked else _Fit.empty()
 
-    def prepare_step(self, advice: Mapping[str, Tensor], y: Any) -> Callable[[], None]:
+    def prepare_step(self, advice: Mapping[str, Any], y: Any) -> Callable[[], None]:
         learn_mean = super().prepare_step(advice, y)
         mean, features, fit = self._read(advice)
-        # Binary cross-entropy would take any number as a target, and push the logit for ever.
-        if is_binary(mean) and bool(((y < 0) | (y > 1)).any()):
-            raise ValueError(
-                "StackedBlend needs class labels, which are 0 or 1 for a single logit. "
-                "For regression, use Blend(loss=mlcb_torch.losses.squared)."
-            )
         mean, y = mean.cpu().double().clamp(min=-1e4), y.cpu()  # Masked logits are −∞.
         with torch.enable_grad():
             shift = (features @ fit.matrix).requires_grad_()
@@ -149,12 +143,13 @@ class StackedBlend(Blend):
 
         return learn
 
-    def _read(self, advice: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, _Fit]:
+    def _read(self, advice: Mapping[str, Any]) -> tuple[Tensor, Tensor, _Fit]:
         """The weighted mean, how the members depart from it, and the fit for these members."""
-        mean, names = super().mix(advice), sorted(advice)
+        mean, names = output_tensor(super().mix(advice)), sorted(advice)
         classes = self._classes(mean)
         # On the CPU, as not every device has float64.
-        logits = torch.stack([t.cpu().double() for t in (mean, *(advice[n] for n in names))], dim=1)
+        members = (output_tensor(advice[name]).to(mean) for name in names)
+        logits = torch.stack([mean, *members], dim=1).cpu().double()
         if is_binary(mean):
             logits = functional.pad(logits.reshape(len(mean), len(names) + 1, 1), (1, 0))
         logs = logits.log_softmax(2)

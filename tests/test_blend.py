@@ -10,7 +10,7 @@ from torch import nn
 from mlcb_torch import Blend, Selector, StackedBlend, TorchExpert, losses, scores
 from mlcb_torch.testing.experts import same
 
-from toys import batch, expert, pool, run, with_a_broken_member
+from toys import Saboteur, batch, expert, network, pool, run, with_a_broken_member
 
 
 def constant(value):
@@ -66,3 +66,38 @@ def test_a_released_state_goes_on_as_it_did(kind):
     selector.load_state_dict(stored["state"])
     assert same(selector.state_dict()["blend"], stored["state"]["blend"])
     torch.testing.assert_close(make_blends.next_rounds(selector), stored["next"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [Blend, StackedBlend])
+def test_members_run_once_for_a_prediction_and_its_update(kind):
+    saboteur, advised = Saboteur(), []
+    saboteur.register_forward_hook(lambda *_: advised.append(not torch.is_grad_enabled()))
+    selector = Selector({str(i): expert(saboteur, seed=i) for i in range(3)}, 3, blend=kind(3))
+    run(selector, 2)
+    advised.clear()
+    x, y = batch(2)
+    selector.update(x.clone(), y, selector.predict(x))
+    assert sum(advised) == 3
+    served = selector.predict(x)
+    selector.update(x.copy_(batch(3)[0]), y, served)  # The buffer now holds other rows.
+    assert sum(advised) == 9
+
+
+@pytest.mark.parametrize("kind", [Blend, StackedBlend])
+def test_output_objects_are_mixed_as_their_logits_are(kind):
+    class Wraps(nn.Module):
+        def forward(self, logits):
+            return {"logits": logits, "hidden": torch.zeros(len(logits), self.width)}
+
+    def selector(wrap):
+        experts = {}
+        for seed in range(3):
+            model = network(seed=seed)
+            if wrap:
+                model.append(Wraps())[-1].width = seed
+            experts[str(seed)] = TorchExpert(model, torch.optim.Adam(model.parameters()))
+        return Selector(experts, 3, blend=kind(3))
+
+    plain, wrapped = selector(False), selector(True)
+    assert run(plain, 6) == run(wrapped, 6)
+    torch.testing.assert_close(wrapped.predict(batch(9)[0])["logits"], plain.predict(batch(9)[0]))

@@ -6,6 +6,7 @@ import sys
 from dataclasses import astuple
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -13,7 +14,9 @@ import torch.distributed as dist
 from torch import nn
 
 from mlcb_torch import Selector, StackedBlend, scores
-from mlcb_torch.distributed import DistributedSelector, _deal
+from mlcb_torch._round.placement import Balancer, first_rank
+from mlcb_torch.distributed import DistributedSelector
+from mlcb_torch.schedulers import Plan, RoundRobin
 from mlcb_torch.testing.experts import same
 
 from toys import Saboteur, batch, expert, run
@@ -46,7 +49,7 @@ def eventful_run(make_selector, admit):
     selector.add("late", admit(partial(build, 5)))
     results += run(selector, 10, start=25)
 
-    unbounded = make_selector(builders, 1, score=lambda *args: 2 + scores.zero_one(*args))
+    unbounded = make_selector(builders, 1, score=lambda *args: scores.zero_one(*args) - 2)
     with pytest.raises(ValueError, match="outside"):
         unbounded.update(x, y)
     seen = {
@@ -58,6 +61,32 @@ def eventful_run(make_selector, admit):
     return {"seen": seen, "held": held, "experts": selector.state_dict()["experts"]}
 
 
+class FirstAndFourth(RoundRobin):
+    """Trains two experts that are dealt to one rank."""
+
+    def plan(self):
+        return Plan((0, 3), 0)
+
+
+def crowded_run(make_selector, **options):
+    def build():
+        builders = {f"e{i}": partial(expert, nn.Dropout(0.2), seed=i) for i in range(4)}
+        return make_selector(builders, 2, scheduler=FirstAndFourth(), **options)
+
+    selector, resumed = build(), build()
+    results = run(selector, 20)
+    resumed.load_state_dict(selector.state_dict())
+    results += run(resumed, 10, 20)
+    ranks = (
+        [resumed.rank_of(name) for name in ("e0", "e3")] if hasattr(resumed, "rank_of") else None
+    )
+    return {
+        "seen": ([astuple(result) for result in results], dict(resumed.best_model().state_dict())),
+        "ranks": ranks,
+    }
+
+
+@pytest.mark.slow
 def test_two_ranks_make_the_run_of_one_process(tmp_path):
     here = Path(__file__)
     env = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK, "PYTHONPATH": str(here.parent)}
@@ -75,12 +104,37 @@ def test_two_ranks_make_the_run_of_one_process(tmp_path):
     assert (first["held"], second["held"]) == ([1, 4], [2, 3])
     assert first["experts"].keys().isdisjoint(second["experts"])
     assert same(first["experts"] | second["experts"], alone["experts"])
+    crowded = crowded_run(in_one_process)["seen"]
+    for rank in (first, second):
+        assert (rank["moved"]["ranks"], rank["placed"]["ranks"]) == ([1, 0], [0, 0])
+        assert same(rank["moved"]["seen"], crowded)
+        assert same(rank["placed"]["seen"], crowded)
+        assert rank["stuck"] == [0, 0]
+        assert rank["most bytes"] < 5000
+
+
+def moves(plans, owners, costs=None):
+    balancer, made = Balancer(2), []
+    for plan in plans:
+        if move := balancer.next_move(plan, owners, costs or dict.fromkeys(owners, 1), ()):
+            owners[move[0]] = move[1]
+            made.append(move)
+    return made
+
+
+def test_experts_move_only_when_it_pays():
+    owners = dict(zip("abcdefgh", [0] * 4 + [1] * 4, strict=True))
+    assert moves(["abef"] * 200, dict(owners)) == []
+    assert moves(["abcd"] * 3 + ["abef"] * 200, dict(owners)) == []
+    assert moves(["abcd"] * 200, dict(owners)) == [("a", 1), ("b", 1)]
+    # One large model on a rank of its own is better than two and two.
+    assert moves(["abef"] * 200, dict(owners), dict.fromkeys(owners, 1) | {"a": 9}) == [("b", 1)]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
 def test_experts_are_dealt_evenly(ranks):
     for size in range(1, 40):
-        dealt = [_deal(position, ranks) for position in range(size)]
+        dealt = [first_rank(position, ranks) for position in range(size)]
         counts = [dealt.count(rank) for rank in range(ranks)]
         assert max(counts) - min(counts) <= 1
 
@@ -90,8 +144,36 @@ def test_a_process_group_is_needed():
         DistributedSelector({"a": expert}, 1)
 
 
+def ranks_when_a_move_fails():
+    def build(name):
+        if name in ("e0", "e3") and dist.get_rank() == 1:
+            raise MemoryError
+        return expert()
+
+    builders = {f"e{i}": partial(build, f"e{i}") for i in range(4)}
+    selector = DistributedSelector(builders, 2, scheduler=FirstAndFourth())
+    run(selector, 30)
+    return [selector.rank_of(name) for name in ("e0", "e3")]
+
+
+def most_bytes_sent_for_wide_outputs():
+    selector = DistributedSelector({name: partial(expert, outputs=20_000) for name in "ab"}, 2)
+    with (
+        mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
+        mock.patch.object(dist, "broadcast_object_list", side_effect=AssertionError),
+    ):
+        run(selector, 3)
+    return max(call.args[1].numel() for call in gather.call_args_list)
+
+
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
-    torch.save(eventful_run(DistributedSelector, lambda build: build), folder / f"{rank}.pt")
+    seen = eventful_run(DistributedSelector, lambda build: build) | {
+        "moved": crowded_run(DistributedSelector),
+        "placed": crowded_run(DistributedSelector, placement={"e0": 0, "e3": 0}),
+        "stuck": ranks_when_a_move_fails(),
+        "most bytes": most_bytes_sent_for_wide_outputs(),
+    }
+    torch.save(seen, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -1,19 +1,21 @@
+import copy
 import dataclasses
 import io
 import math
+import pickle
 import subprocess
 import sys
-from collections import namedtuple
+from collections import UserDict, namedtuple
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from mlcb_torch import MLCB, Selector, TorchExpert, losses, scores
+from mlcb_torch import MLCB, Selector, StackedBlend, TorchExpert, losses, scores
 from mlcb_torch.testing.experts import same
 
-from toys import batch, expert, pool, run
+from toys import Saboteur, batch, expert, pool, run
 
 
 @pytest.mark.parametrize("budget", [1, 2, 4, 9])
@@ -144,7 +146,34 @@ def test_a_foreign_or_newer_state_is_refused():
     with pytest.raises(ValueError, match="not a selector's state"):
         selector.load_state_dict({"weight": torch.ones(1)})
     with pytest.raises(ValueError, match="Upgrade"):
-        selector.load_state_dict(selector.state_dict() | {"format": 4})
+        selector.load_state_dict(selector.state_dict() | {"format": 5})
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+def test_a_copy_carries_on_alike_and_apart(clone):
+    selector, heard = Selector(pool(), 2, blend=StackedBlend(2)), []
+    selector.subscribe(lambda result: heard.append(result))
+    run(selector, 10)
+    selector.predict(batch(10)[0])
+    copied = clone(selector)
+    assert run(copied, 10, 10) == run(selector, 10, 10)
+    assert same(copied.state_dict(), selector.state_dict())
+    assert len(heard) == 20
+
+
+def test_advice_can_be_scored_in_some_rounds_only():
+    def play(every):
+        saboteur, advised = Saboteur(), []
+        saboteur.register_forward_hook(lambda *_: advised.append(not torch.is_grad_enabled()))
+        selector = Selector({"a": expert(saboteur)}, 1, advise_every=every)
+        run(selector, 1)
+        advised.clear()
+        return run(selector, 6, 1), sum(advised), selector
+
+    (always, often, one), (seldom, rarely, other) = play(1), play(3)
+    assert (often, rarely) == (6, 2)
+    assert always[2::3] == seldom[2::3]
+    assert one.leaderboard()[0].mean_loss == other.leaderboard()[0].mean_loss
 
 
 def test_experts_come_and_go():
@@ -229,6 +258,42 @@ def test_inputs_may_be_tuples_or_dicts(kind, pack):
     assert scores.zero_one(selector.predict(pack(*x.chunk(2, 1))), y).mean() < 0.15
 
 
+@dataclasses.dataclass(frozen=True)
+class Record:
+    values: object
+    note: str = "no tensor"
+
+
+class Unpacks(nn.Linear):
+    def forward(self, x):
+        if isinstance(x, list):
+            x = torch.tensor([[float(word) for word in text.split()] for text in x])
+        return super().forward(x.values if isinstance(x, Record) else x)
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        lambda x: x.double().numpy(),
+        lambda x: x.flip(0).numpy()[::-1],
+        Record,
+        lambda x: Record(x.numpy()),
+        lambda x: UserDict(x=x),
+        lambda x: [" ".join(map(str, row)) for row in x.tolist()],
+        lambda x: np.array([" ".join(map(str, row)) for row in x.tolist()]),
+    ],
+)
+def test_any_nest_trains_as_its_tensors_would(pack):
+    def results(pack, label):
+        torch.manual_seed(0)
+        model = Unpacks(4, 3)
+        selector = Selector({"a": TorchExpert(model, torch.optim.Adam(model.parameters(), 0.1))}, 1)
+        batches = [(pack(x), label(y)) for x, y in map(batch, range(8))]
+        return [selector.update(x, y, selector.predict(x)) for x, y in batches]
+
+    assert results(pack, torch.Tensor.numpy) == results(torch.clone, torch.clone)
+
+
 @pytest.mark.parametrize(
     ("target", "loss", "score", "limit"),
     [
@@ -269,6 +334,9 @@ def used_scheduler():
         (lambda: Selector(pool(), 1, scheduler=used_scheduler()), "already in use"),
         (lambda: Selector(pool(), 1, score="brier"), "function"),
         (lambda: Selector(pool(), 1, blend=True), "Blend"),
+        (lambda: Selector(pool(), 1, park="disk"), "pathlib.Path"),
+        (lambda: Selector(pool(), 1, backbone=print), "nn.Module"),
+        (lambda: Selector(pool(), 1, score=scores.BalancedError), "instance"),
         (lambda: MLCB(delta=1), "delta"),
         (lambda: MLCB(bound="bernstein"), "mlcb_torch.bounds"),
         (lambda: MLCB(advise_from="all"), "advise_from"),
@@ -291,8 +359,10 @@ def test_bad_arguments_are_refused_at_construction(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_importing_loads_neither_hydra_nor_tensorboard():
     code = "import sys, mlcb_torch; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "mlcb_torch" in loaded
     assert not {"hydra", "omegaconf", "tensorboard", "matplotlib", "pyarrow"} & set(loaded)
+    assert not {"transformers", "peft", "timm"} & set(loaded)

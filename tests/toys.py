@@ -48,6 +48,8 @@ class Saboteur(nn.Module):
         learning = torch.is_grad_enabled()
         if self.mode == "raise" or (self.mode == "raise in advice" and not learning):
             raise RuntimeError("sabotage")
+        if self.mode == "short of memory" and learning:
+            raise torch.OutOfMemoryError("out of memory")
         if self.mode == "nan" or (self.mode == "nan in training" and learning):
             return x * torch.nan
         if learning and self.mode == "nan gradient":

@@ -14,15 +14,15 @@ from torch import Tensor
 _UNSCALED = torch.ones(1, dtype=torch.float32, device="cpu")
 
 
-def leaves(tree: Any) -> list[Tensor]:
-    if isinstance(tree, Tensor):
+def leaves(tree: Any, kind: Any = Tensor) -> list[Any]:
+    if isinstance(tree, kind):
         return [tree]
     if isinstance(tree, Mapping):
         tree = list(tree.values())
     elif _is_record(tree):
         tree = list(_fields(tree).values())
     if isinstance(tree, (tuple, list)):
-        return [leaf for branch in tree for leaf in leaves(branch)]
+        return [leaf for branch in tree for leaf in leaves(branch, kind)]
     return []
 
 
@@ -63,6 +63,23 @@ def logits_of(outputs: Any) -> Any:
     return getattr(outputs, "logits", outputs)
 
 
+def mixed_parts(outputs: Any) -> list[Tensor]:
+    """What a blend mixes: the logits if there are any, or else every floating-point tensor."""
+    return [leaf for leaf in leaves(logits_of(outputs)) if leaf.is_floating_point()]
+
+
+def with_mixed(outputs: Any, parts: list[Tensor]) -> Any:
+    """`outputs` with `parts` in the places of its `mixed_parts`."""
+    if isinstance(outputs, Tensor):
+        return parts[0]
+    new = dict(zip(map(id, mixed_parts(outputs)), parts, strict=True))
+    if not leaves(outputs):  # An object of the user's own, which only has the attribute.
+        outputs = copy.copy(outputs)
+        outputs.logits = parts[0]
+        return outputs
+    return map_leaves(lambda leaf: new.get(id(leaf), leaf), outputs)
+
+
 def detached(tree: Any) -> Any:
     return tree.detach() if isinstance(tree, Tensor) else map_leaves(Tensor.detach, tree)
 
@@ -93,14 +110,6 @@ def all_finite(tensors: list[Tensor]) -> bool:
         check = torch._amp_foreach_non_finite_check_and_unscale_
         check(tensors, torch.from_numpy(found), _UNSCALED)
     return not found[0]
-
-
-def is_servable(outputs: Any) -> bool:
-    """Whether outputs are finite, but for logits of −∞ that mask some classes of a row."""
-    for leaf in leaves(outputs):
-        if not is_finite(leaf) and not (leaf.ndim > 1 and is_finite(leaf.amax(dim=1))):
-            return False
-    return True
 
 
 def snapshot(state: Any) -> Any:

@@ -1,38 +1,94 @@
 """When an expert cannot handle a batch: is it the expert, or the batch?"""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any
 
-from mlcb_torch._round.batch import RoundData, row_layout
-from mlcb_torch._round.pool import Fault
+from torch import Tensor
+
+from mlcb_torch._common.tensors import leaves, map_leaves
+from mlcb_torch._round.batch import RoundData
+from mlcb_torch._round.faults import Fault
+from mlcb_torch._round.standings import History
 
 Trial = Callable[[str, RoundData], bool]
 """Whether an expert copes with a batch. It leaves the expert as it was."""
 
+# How many failures, with no good update between them, retire an expert.
+AT_ONCE, IF_BROKEN, IF_SOUND = 1, 3, 10
 
-def clear_batch_or_raise(
-    name: str,
-    fault: Fault,
-    data: RoundData,
-    known_good: RoundData | None,
-    witnesses: Sequence[str],
-    copes: Trial,
-) -> None:
-    """Return if the expert is to blame; raise ValueError if the batch is."""
-    if known_good is not None:
-        if not copes(name, known_good):
+
+class Blame:
+    """Keeps the first good batch, to try an expert on, and what good batches have looked like."""
+
+    def __init__(self) -> None:
+        self._known_good: RoundData | None = None
+        self._shapes: list[Any] = []
+        self._lengths_vary = False
+
+    def note_good(self, data: RoundData) -> None:
+        if self._lengths_vary:
             return
-        # Some models take any shape, so one that copes is no proof that the shape is right.
-        layout, usual = row_layout(data.x), row_layout(known_good.x)
-        if layout != usual and not fault.diverged:
+        shapes = [leaf.shape[1:] for leaf in leaves(data.x)]
+        if self._known_good is None:
+            self._known_good, self._shapes = data.copy(), shapes
+            # The first batches of tokens may happen to be equally long.
+            self._lengths_vary = _holds_tokens(data.x)
+        elif shapes != self._shapes:
+            self._lengths_vary = True
+
+    def failures_allowed(
+        self,
+        name: str,
+        fault: Fault,
+        data: RoundData,
+        history: History,
+        copes: Trial,
+        can_advise: Trial,
+    ) -> int:
+        """How many such failures retire the expert. Raises ValueError if the batch is at fault."""
+        data.confirm()
+        good = self._known_good
+        if fault.kind == "passing":
+            # A batch that is too large for all must not retire them one by one.
+            if history.mishaps + 1 < IF_SOUND:
+                return IF_SOUND
+        elif copes(name, data):
+            return IF_SOUND
+        elif good is not None and not copes(name, good):
+            return IF_BROKEN if history.has_trained and fault.kind == "error" else AT_ONCE
+        elif good is not None and fault.kind == "error" and not can_advise(name, data):
+            self._refuse_new_layout(name, fault, data, good)
+        untried = good is None and fault.kind != "passing"
+        if untried and fault.kind == "diverged":
+            return AT_ONCE
+        if any(copes(witness, data) for witness in history.others):
+            return AT_ONCE if untried and not history.has_trained else IF_SOUND
+        remedy = "Check that its shapes, dtypes and labels suit the models."
+        raise ValueError(
+            "All experts failed on this batch, so it is taken to be at fault and nothing was "
+            f"changed. {'Try a smaller one.' if fault.kind == 'passing' else remedy} "
+            f"({name!r}: {fault.reason})"
+        )
+
+    def _refuse_new_layout(self, name: str, fault: Fault, data: RoundData, good: RoundData) -> None:
+        """Some models take any shape, so one that copes is no proof that the shape is right."""
+        layout, usual = (_layout(each.x, self._lengths_vary) for each in (data, good))
+        if layout != usual:
             raise ValueError(
                 f"This batch has the wrong shape or dtype: an example is {layout}, where earlier "
                 f"ones were {usual}. Nothing was changed. ({name!r}: {fault.reason})"
             )
-    if any(copes(witness, data) for witness in witnesses if witness != name):
-        return
-    if known_good is None and fault.diverged:
-        return
-    raise ValueError(
-        "All experts failed on this batch, so it is taken to be at fault and nothing was changed. "
-        f"Check that its shapes, dtypes and labels suit the models. ({name!r}: {fault.reason})"
-    )
+
+
+def _holds_tokens(x: Any) -> bool:
+    return any(leaf.ndim > 1 and not leaf.is_floating_point() for leaf in leaves(x))
+
+
+def _layout(x: Any, lengths_vary: bool) -> str:
+    """What one example looks like: the structure, dtypes and shapes, whatever the batch size."""
+
+    def describe(leaf: Tensor) -> str:
+        sizes = ("any" if lengths_vary else str(size) for size in leaf.shape[1:])
+        return f"{str(leaf.dtype).removeprefix('torch.')}[{', '.join(sizes)}]"
+
+    return str(map_leaves(describe, x)) if leaves(x) else "text"

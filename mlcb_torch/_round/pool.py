@@ -1,180 +1,299 @@
 """Runs experts by name, and turns whatever goes wrong in one of them into a `Fault`."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
 
+from mlcb_torch._common.index_guard import guarding_indices
+from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._common.readback import DeferredChecks, later
 from mlcb_torch._round.batch import RoundData
-from mlcb_torch._round.scoring import ScoreError, Scorer, require_servable
+from mlcb_torch._round.faults import Fault
+from mlcb_torch._round.residence import Builder, Member, Residence
+from mlcb_torch._round.saving import load_experts
+from mlcb_torch._round.scoring import Measurement, Scorer, require_servable
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
-from mlcb_torch.experts.protocol import Joinable, JointSteps, Played, Weighted
+from mlcb_torch.experts.protocol import Played
+
+Pending = Callable[[], Measurement | Fault]
+"""A score that is read from the device, or from another rank, when it is called."""
 
 
-class Fault(NamedTuple):
-    reason: str
-    diverged: bool
-    """It gave numbers that are not finite, rather than refusing the batch."""
+class Scored(NamedTuple):
+    """What one expert scored in a round, before its step."""
 
-    @classmethod
-    def of(cls, error: Exception) -> "Fault":
-        if isinstance(error, FloatingPointError):
-            return cls(str(error), True)
-        return cls(f"{type(error).__name__}: {error}", False)
+    own: Feedback
+    """Its training pass."""
+    advice: Feedback | None
+    """Its advice on the same batch, if that was asked for."""
+    held_out: Feedback | None
+    """Its advice on `score_on`."""
+    repairable: bool
+
+
+class _AwaitingStep(NamedTuple):
+    member: Member
+    scores: np.ndarray | None
+    jointly: bool
 
 
 class Pool:
     """The experts of this process. Every method answers for each name that it is asked about."""
 
-    def __init__(self, scorer: Scorer, fast: bool) -> None:
-        self._scorer, self._fast = scorer, fast
-        self._experts: dict[str, Expert] = {}
-        self._joint: dict[str, JointSteps] = {}
-        """Those that take the fast path."""
-        self._holders: dict[int, str] = {}
-        """Who holds each expert object and trainable tensor, by id."""
-        self._scores: dict[str, np.ndarray] = {}
-        """Of the experts that have played and not yet learned."""
+    def __init__(self, scorer: Scorer, residence: Residence) -> None:
+        self._scorer, self._residence = scorer, residence
+        self._awaiting: dict[str, _AwaitingStep] = {}
+        self._vetted: set[str] = set()
 
-    def add(self, name: str, expert: Expert) -> None:
-        if not isinstance(expert, Expert):
-            raise TypeError(
-                f"{name!r} is a {type(expert).__name__}, not an expert. "
-                "Wrap a model as TorchExpert(model, optimizer)."
-            )
-        parts: list[object] = [expert]
-        if isinstance(expert, Weighted):
-            parts += expert.trained_weights()
-        for part in parts:
-            if (holder := self._holders.get(id(part))) is not None:
-                raise ValueError(
-                    f"{name!r} shares trainable state with {holder!r}, so training one would "
-                    "change the other. Give each its own model, or freeze what they share."
-                )
-        self._holders.update(dict.fromkeys(map(id, parts), name))
-        self._experts[name] = expert
-        if self._fast and isinstance(expert, Joinable) and (steps := expert.joint_steps()):
-            self._joint[name] = steps
+    def add(self, name: str, expert: Expert | Builder) -> None:
+        self._residence.add(name, expert)
 
     def remove(self, name: str) -> None:
-        self._experts.pop(name, None)
-        self._joint.pop(name, None)
-        self._holders = {part: holder for part, holder in self._holders.items() if holder != name}
+        self._residence.remove(name)
+        self._vetted.discard(name)
 
-    def advise(self, name: str, x: Any) -> Any:
-        """The expert's safe advice, or a `Fault`."""
-        try:
-            if name not in self._joint:
-                return require_servable(self._experts[name].advise(x))
-            (advice,) = self._joint[name].advise([self._experts[name]], x)
-            return Fault.of(advice) if isinstance(advice, Exception) else require_servable(advice)
-        except Exception as error:
-            return Fault.of(error)
+    def advise(self, names: Sequence[str], data: RoundData, x: Any) -> list[Any]:
+        """Each one's advice on `x`, a part of `data`, or a `Fault`."""
+        members = self._residence.fetch(names)
+        with DeferredChecks() as checks:
+            advice = list(map(_servable, _advise(members, data, x)))
+        return advice if checks.passed() else list(map(_servable, _advise(members, data, x)))
 
-    def play(self, names: Sequence[str], data: RoundData) -> dict[str, Feedback | Fault]:
-        """Score these experts on a batch. Each must then learn or be rewound."""
-        outcomes: dict[str, Feedback | Fault] = {}
-        together = self._together(names, "play", data.x, data.y)
-        played = {}
-        for name in names:
-            expert = self._experts[name]
-            try:
-                outputs = together.get(name) or Played(expert.play(data.x, data.y))
-            except Exception as error:
-                outputs = error
-            if isinstance(outputs, Exception):
-                outcomes[name] = Fault.of(outputs)
-            else:
-                played[name] = outputs.outputs
-                if outputs.loss is not None and not math.isfinite(outputs.loss.item()):
-                    try:
-                        expert.rewind()
-                        played[name] = expert.play(data.x, data.y)
-                    except Exception as error:
-                        del played[name]
-                        outcomes[name] = Fault.of(error)
-        measure = self._scorer.measure
-        counted = self._scorer.try_counting_errors(list(played.values()), data.y)
-        for position, (name, outputs) in enumerate(played.items()):
-            try:
-                measured = counted[position] if counted else measure(outputs, data.y)
-                self._scores[name], outcomes[name] = measured
-                if data.score_on is not None:
-                    x, y = data.score_on
-                    outcomes[name] = measure(self._experts[name].advise(x), y).feedback
-            except ScoreError:
-                raise
-            except Exception as error:
-                outcomes[name] = Fault.of(error)
-        return {name: outcomes[name] for name in names}
+    def score_advice(self, name: str, data: RoundData, count_classes: bool = False) -> Pending:
+        (member,) = self._residence.fetch([name])
+        return self._submit_advice(member, data, *data.scored, count_classes)
 
-    def sizes(self, names: Sequence[str], x: Any) -> dict[str, int]:
-        """Each model's size, or 0 where it is not known."""
-        sizes = dict.fromkeys(names, 0)
-        for name in names:
-            if isinstance(expert := self._experts[name], Weighted):
-                with suppress(Exception):  # A size is only a hint, and no reason to fail.
-                    sizes[name] = expert.weight_uses(x)
-        return sizes
+    def play(
+        self, names: Sequence[str], data: RoundData, audited: Collection[str] = ()
+    ) -> dict[str, Scored | Fault]:
+        """Score these experts on a batch, and the advice of the `audited` too.
+
+        Afterwards all of them must learn, or all be rewound.
+        """
+        members = self._residence.fetch(names)
+        audits = {
+            name: self._submit_advice(member, data, data.x, data.y)
+            for name, member in zip(names, members, strict=True)
+            if name in audited
+        }
+        held_out = [self._submit_advice(m, data, *data.scored) for m in members if data.score_on]
+        outcomes: dict[str, Scored | Fault] = {}
+        for position, pending in enumerate(self._score_training_passes(names, members, data)):
+            name, member = names[position], members[position]
+            results: list[Any] = [
+                pending(),
+                audits[name]() if name in audits else None,
+                held_out[position]() if held_out else None,
+            ]
+            if faults := [result for result in results if isinstance(result, Fault)]:
+                outcomes[name] = faults[0]
+                continue
+            own, advice, held = results
+            self._awaiting[name] = self._awaiting[name]._replace(scores=own.scores)
+            outcomes[name] = Scored(
+                own.feedback,
+                None if advice is None else advice.feedback,
+                None if held is None else held.feedback,
+                member.repairable is not None,
+            )
+        return outcomes
 
     def rewind(self, names: Iterable[str]) -> None:
         for name in names:
-            if (expert := self._experts.get(name)) is not None:
-                self._scores.pop(name, None)
-                expert.rewind()
+            if (awaiting := self._awaiting.pop(name, None)) is not None:
+                awaiting.member.expert.rewind()
 
     def learn(self, asked: Mapping[str, tuple[int, float]]) -> dict[str, float | Fault | None]:
         """Step these experts. Each answers with its U at the (n, δ) that is asked of it."""
-        errors = self._together(asked, "learn")
-        outcomes: dict[str, float | Fault | None] = {}
+        waiting = [self._awaiting[name] for name in asked]
         for name in asked:
-            expert, scores = self._experts[name], self._scores.pop(name)
+            self._residence.note_change(name)
+        errors = _run(
+            [each.member for each in waiting],
+            lambda steps, experts, device: steps.learn(experts),
+            lambda at, device: waiting[at].member.expert.learn(_as_tensor(waiting[at].scores)),
+            jointly=all(each.jointly for each in waiting),
+            guarded=False,
+        )
+        outcomes: dict[str, float | Fault | None] = {}
+        for name, each, error in zip(asked, waiting, errors, strict=True):
             try:
-                if name not in self._joint:
-                    expert.learn(torch.from_numpy(scores).double())
-                elif errors[name] is not None:
-                    raise errors[name]
-                outcomes[name] = _checked_regret(expert.regret_bound(*asked[name]))
-            except Exception as error:
+                if isinstance(error, Exception):
+                    raise error
+                outcomes[name] = _checked_regret(each.member.expert.regret_bound(*asked[name]))
+                del self._awaiting[name]
+            except Exception as failure:
+                outcomes[name] = Fault.of(failure)
                 self.rewind([name])
-                outcomes[name] = Fault.of(error)
         return outcomes
+
+    def sizes(self, names: Sequence[str], data: RoundData) -> dict[str, int]:
+        """Each model's size, or 0 where it is not known."""
+        sizes = dict.fromkeys(names, 0)
+        for name, member in zip(names, self._residence.fetch(names), strict=True):
+            try:
+                if member.weighted is not None:
+                    sizes[name] = member.weighted.weight_uses(data.on(member.device, data.x))
+            except Exception as error:  # A size is only a hint, and no reason to fail.
+                reraise_interrupt(error)
+        return sizes
+
+    def repair(self, name: str, data: RoundData) -> str | None:
+        """What the expert did about its poor advice, if anything."""
+        (member,) = self._residence.fetch([name])
+        assert member.repairable is not None
+        try:
+            return member.repairable.repair_advice(data.on(member.device, data.x))
+        except Exception as error:  # The round's steps are taken, and the expert is as it was.
+            reraise_interrupt(error)
+            return None
+
+    def end_round(self, trained: Sequence[str], data: RoundData) -> None:
+        """The moment at which experts may change places."""
 
     def export(self, name: str) -> nn.Module:
-        return self._experts[name].export()
+        return self._residence.fetch([name])[0].expert.export()
 
-    def state_dict(self) -> dict[str, Any]:
-        return {name: expert.state_dict() for name, expert in self._experts.items()}
+    def load(self, states: Mapping[str, Any]) -> None:
+        load_experts(self._residence, states)
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        for name, expert in self._experts.items():
+    def _submit_advice(
+        self, member: Member, data: RoundData, x: Any, y: Any, count_classes: bool = False
+    ) -> Pending:
+        with DeferredChecks() as checks:
+            (advice,) = _advise([member], data, x)
+        pending = self._submit(advice, data, y, count_classes)
+
+        def result() -> Measurement | Fault:
+            if checks.passed():
+                return pending()
+            return self._submit(_advise([member], data, x)[0], data, y, count_classes)()
+
+        return result
+
+    def _score_training_passes(
+        self, names: Sequence[str], members: list[Member], data: RoundData
+    ) -> list[Pending]:
+        with DeferredChecks() as checks:
+            played = self._start(names, members, data, jointly=True)
+        shared = {
+            id(p.loss): p.loss for p in played if isinstance(p, Played) and p.loss is not None
+        }
+        losses = list(map(later, shared.values()))
+        pending = self._submit_all(names, members, played, data)
+        if checks.passed() and all(math.isfinite(loss().item()) for loss in losses):
+            return pending
+        # Alone and with each check made at once, an error shows whose it is.
+        self.rewind(names)
+        played = self._start(names, members, data, jointly=False)
+        return self._submit_all(names, members, played, data)
+
+    def _start(
+        self, names: Sequence[str], members: list[Member], data: RoundData, jointly: bool
+    ) -> list[Played | Exception]:
+        for name, member in zip(names, members, strict=True):
+            self._awaiting[name] = _AwaitingStep(member, None, jointly)
+        x, y, on = data.x, data.y, data.on
+        return _run(
+            members,
+            lambda steps, experts, device: steps.play(experts, on(device, x), on(device, y)),
+            lambda at, device: Played(members[at].expert.play(on(device, x), on(device, y))),
+            jointly,
+        )
+
+    def _submit_all(
+        self, names: Sequence[str], members: list[Member], played: list[Any], data: RoundData
+    ) -> list[Pending]:
+        outputs = [each.outputs if isinstance(each, Played) else each for each in played]
+        if not self._vetted.issuperset(names):
+            for name, member, each in zip(names, members, outputs, strict=True):
+                if name not in self._vetted and not isinstance(each, Exception):
+                    self._scorer.vet(name, member.expert, member.device, data, each)
+                    self._vetted.add(name)
+        if counted := self._scorer.try_counting_errors(outputs, data.y):
+            return [_ready(measurement) for measurement in counted]
+        return [self._submit(each, data, data.y) for each in outputs]
+
+    def _submit(
+        self, outputs: Any, data: RoundData, y: Any, count_classes: bool = False
+    ) -> Pending:
+        if isinstance(outputs, Exception):
+            return _ready(Fault.of(outputs))
+        try:
+            read = self._scorer.submit(outputs, data, y, count_classes)
+        except Exception as error:
+            return _ready(Fault.of(error))
+
+        def result() -> Measurement | Fault:
             try:
-                expert.load_state_dict(state[name])
-            except (KeyError, RuntimeError, ValueError) as error:
-                raise ValueError(
-                    f"The saved state does not fit the expert {name!r}. "
-                    f"Build it as it was when the state was saved. ({error})"
-                ) from error
+                return read()
+            except Exception as error:
+                return Fault.of(error)
 
-    def _together(self, names: Iterable[str], stage: str, *batch: Any) -> dict[str, Any]:
-        """The outcomes of one stage, for those who can be run jointly."""
-        groups: dict[JointSteps, list[str]] = {}
-        for name in names:
-            if name in self._joint:
-                groups.setdefault(self._joint[name], []).append(name)
-        outcomes: dict[str, Any] = {}
-        for steps, group in groups.items():
-            experts = [self._experts[name] for name in group]
-            outcomes.update(zip(group, getattr(steps, stage)(experts, *batch), strict=True))
-        return outcomes
+        return result
+
+
+def _run(
+    members: Sequence[Member],
+    together: Callable[[Any, list[Expert], Any], Sequence[Any]],
+    alone: Callable[[int, Any], Any],
+    jointly: bool = True,
+    guarded: bool = True,
+) -> list[Any]:
+    """One stage for all, in groups where they can join. An error stands in its expert's place."""
+    groups: dict[tuple[Any, torch.device | None], list[int]] = {}
+    for position, member in enumerate(members):
+        groups.setdefault((member.steps if jointly else None, member.device), []).append(position)
+    outcomes: list[Any] = [None] * len(members)
+    for (steps, device), positions in groups.items():
+        for part in [positions] if steps is not None else [[at] for at in positions]:
+            try:
+                with guarding_indices(device if guarded else None):
+                    if steps is None:
+                        answers: Sequence[Any] = [alone(part[0], device)]
+                    else:
+                        answers = together(steps, [members[at].expert for at in part], device)
+            except Exception as error:  # Such as no room on the device for the batch.
+                reraise_interrupt(error)
+                answers = [error] * len(part)
+            for position, answer in zip(part, answers, strict=True):
+                outcomes[position] = answer
+    return outcomes
+
+
+def _advise(members: Sequence[Member], data: RoundData, x: Any) -> list[Any]:
+    return _run(
+        members,
+        lambda steps, experts, device: steps.advise(experts, data.on(device, x)),
+        lambda at, device: members[at].expert.advise(data.on(device, x)),
+    )
+
+
+def _servable(advice: Any) -> Any:
+    if isinstance(advice, Exception):
+        return Fault.of(advice)
+    try:
+        require_servable(advice)
+    except Exception as error:
+        return Fault.of(error)
+    return advice
+
+
+def _ready(result: Measurement | Fault) -> Pending:
+    return lambda: result
+
+
+def _as_tensor(scores: np.ndarray | None) -> torch.Tensor:
+    assert scores is not None
+    return torch.from_numpy(scores).double()
 
 
 def _checked_regret(regret: float | None) -> float | None:
     if regret is not None and not 0 <= regret <= math.inf:
-        raise ValueError(f"regret_bound must not be negative or NaN, got {regret!r}")
+        raise FloatingPointError(f"its regret_bound must not be negative or NaN, got {regret!r}")
     return None if regret is None else float(regret)

@@ -1,79 +1,118 @@
 """Applies the pool's score, and holds it to its contract."""
 
 import math
-import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from mlcb_torch._common.tensors import is_servable, leaves, to_device
+from mlcb_torch import scores
+from mlcb_torch._common import targets
+from mlcb_torch._common.index_guard import guarding_indices
+from mlcb_torch._common.readback import DeferredChecks, later, require
+from mlcb_torch._common.targets import ScoreError
+from mlcb_torch._common.tensors import is_finite, leaves
+from mlcb_torch._round import suitability
+from mlcb_torch._round.batch import RoundData
 from mlcb_torch.bounds import Feedback
-from mlcb_torch.scores import ScaledError, Score, zero_one
+from mlcb_torch.experts import Expert
 
-_SATURATION_MIN_EXAMPLES = 200
-_SATURATION_SHARE = 0.3
-
-
-class ScoreError(ValueError):
-    """The score function broke its contract. That is neither an expert's nor the batch's fault."""
+_READ_CHANCES = (scores.brier, scores.cross_entropy)
+_READ_LOGITS = (scores.zero_one, scores.hamming, *_READ_CHANCES)
 
 
 class Measurement(NamedTuple):
     scores: np.ndarray
     """One per example."""
     feedback: Feedback
+    """Of the examples that have a label."""
+    classes: Tensor | None = None
+    """[2, classes], if asked for: how often each is the label, and how often the prediction."""
 
 
-def _measurement(scores: np.ndarray, total: float, squares: float) -> Measurement:
-    rows = len(scores)
-    variance = max(0.0, squares - total * total / rows) / rows
-    return Measurement(scores, Feedback(rows, total / rows, variance))
+class ScorerState(TypedDict):
+    multi_label: bool | None
+    """None until a batch has settled it."""
+    class_shares: dict[str, Any] | None
 
 
-def require_servable(outputs: Any) -> Any:
-    if not is_servable(outputs):
-        raise FloatingPointError("its outputs contain NaN or infinity")
-    return outputs
+def require_servable(outputs: Any) -> None:
+    """Outputs must be finite, but for logits of −∞ that mask some classes of an example."""
+    for leaf in leaves(outputs):
+        if not leaf.is_floating_point() or not leaf.numel() or (leaf.is_cpu and is_finite(leaf)):
+            continue
+        largest = leaf.flatten(1).amax(dim=1) if leaf.ndim > 1 else leaf
+        require(
+            largest.isfinite().all(),
+            lambda: FloatingPointError("its outputs contain NaN or infinity"),
+        )
 
 
 class Scorer:
-    def __init__(self, score: Score, bounded: bool, fast: bool) -> None:
-        if not callable(score):
-            raise TypeError(f"score must be a function score(outputs, y), got {score!r}.")
-        self._score, self._bounded = score, bounded
-        self._counts_errors = fast and score is zero_one
-        self._watching = isinstance(score, ScaledError) and score.clip
-        self._watched = self._saturated = 0
+    """`limits` are the least and the most that the scheduler allows a score to be."""
 
-    def measure(self, outputs: Any, y: Any) -> Measurement:
-        """Raises if the outputs are not finite or cannot be scored."""
-        if counted := self.try_counting_errors([outputs], y):
-            return counted[0]
-        if tensors := leaves(require_servable(outputs)):
-            y = to_device(y, tensors[0].device)
-        with torch.no_grad():
-            scores = torch.as_tensor(self._score(outputs, y))
-        rows = leaves(y)[0].shape[0]
-        if scores.shape not in ((rows,), (rows, 1)):
-            raise ScoreError(
-                f"score must give one value per example, {rows} here, but it gave the shape "
-                f"{tuple(scores.shape)}. For a torch loss, pass reduction='none'."
+    def __init__(self, score: scores.Score | None, limits: tuple[float, float], fast: bool) -> None:
+        if score is not None and (not callable(score) or score is scores.BalancedError):
+            raise TypeError(
+                f"score must be a function score(outputs, y), or an instance such as "
+                f"BalancedError(), got {score!r}."
             )
-        values = scores.cpu().double().numpy(force=True).reshape(rows)
-        low, high = float(values.min()), float(values.max())
-        if not math.isfinite(high * high + low * low):
-            raise ArithmeticError("the score of its outputs is not finite")
-        if self._bounded and (low < 0 or high > 1):
-            raise ScoreError(
-                f"score gave {low if low < 0 else high:g}, outside [0, 1]. Rescale or clip it, or "
-                "use MLCB(bound=...) with a bound for unbounded scores from mlcb_torch.bounds."
-            )
-        return _measurement(values, float(values.sum()), float(np.square(values).sum()))
+        self._limits, self._fast = limits, fast
+        self._is_default = self._is_unsettled = score is None
+        self.score: scores.Score = scores.zero_one if score is None else score
+        self.balanced = score if isinstance(score, scores.BalancedError) else None
+        self.reads_logits = self.balanced is not None or any(self.score is s for s in _READ_LOGITS)
+
+    def vet(
+        self, name: str, expert: Expert, device: torch.device | None, data: RoundData, outputs: Any
+    ) -> None:
+        """Raise if the score cannot be right for this expert's outputs."""
+        if self.reads_logits:
+            x, y = data.on(device, data.x), data.on(device, data.y)
+            chances = any(self.score is score for score in _READ_CHANCES)
+            suitability.require_logits(name, expert, x, outputs, y, reads_chances=chances)
+
+    def awaits_first_batch(self, y: Any) -> bool:
+        """Whether `fit_to` is needed. Targets of one dimension cannot be multi-label."""
+        if self._is_unsettled:
+            self.score = scores.zero_one
+        return self._is_unsettled and isinstance(y, Tensor) and y.ndim > 1
+
+    def fit_to(self, outputs: Any, y: Any) -> None:
+        """Without a score of the user's, wrong tags are counted where a row has several."""
+        self.score = scores.hamming if suitability.has_tags(outputs, y) else scores.zero_one
+
+    def settle_default(self) -> None:
+        self._is_unsettled = False
+
+    def submit(
+        self, outputs: Any, data: RoundData, y: Any, count_classes: bool = False
+    ) -> Callable[[], Measurement]:
+        """Score outputs against `y`, a part of `data`. A device is read when the result is wanted.
+
+        Either stage raises if the outputs are not finite or cannot be scored.
+        """
+        if not count_classes and (counted := self.try_counting_errors([outputs], y)):
+            return lambda: counted[0]
+        device = tensors[0].device if (tensors := leaves(outputs)) else None
+        y = data.on(device, y)
+        with DeferredChecks() as checks:
+            parts = [
+                None if p is None else later(p) for p in self._apply(outputs, y, count_classes)
+            ]
+
+        def result() -> Measurement:
+            if not checks.passed():
+                self._apply(outputs, y, count_classes)  # This time it raises.
+            return self._summarise(*(None if part is None else part() for part in parts))
+
+        return result
 
     def try_counting_errors(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
-        """`measure` for the commonest case, 0-1 error of healthy logits, in a few NumPy calls."""
-        if not self._counts_errors:
+        """The commonest case, 0-1 error of healthy logits on the CPU, in a few NumPy calls."""
+        if not self._fast or self.score is not scores.zero_one:
             return None
         try:
             logits, labels = np.array([each.numpy() for each in outputs]), y.numpy()
@@ -87,20 +126,65 @@ class Scorer:
             return None
         if np.count_nonzero(np.isfinite(logits)) != logits.size:
             return None
-        wrong = logits.argmax(2) != labels
-        return [_measurement(row, errors := int(np.count_nonzero(row)), errors) for row in wrong]
+        return [
+            Measurement(wrong, _feedback(rows, errors := int(np.count_nonzero(wrong)), errors))
+            for wrong in logits.argmax(2) != labels
+        ]
 
-    def watch_saturation(self, served_scores: np.ndarray) -> None:
-        """Warn once if a clipped score is mostly at 1, where it cannot tell experts apart."""
-        if not self._watching:
-            return
-        self._watched += len(served_scores)
-        self._saturated += int((served_scores >= 1).sum())
-        share = self._saturated / self._watched
-        if self._watched >= _SATURATION_MIN_EXAMPLES and share > _SATURATION_SHARE:
-            self._watching = False
-            warnings.warn(
-                f"{self._score!r} saturates: {share:.0%} of the served scores are clipped to 1, so "
-                "it can hardly tell the experts apart. Raise its scale or standardise the target.",
-                stacklevel=3,
+    def state_dict(self) -> ScorerState:
+        return ScorerState(
+            multi_label=None if self._is_unsettled else self.score is scores.hamming,
+            class_shares=None if self.balanced is None else self.balanced.state_dict(),
+        )
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if self._is_default:
+            self._is_unsettled = state["multi_label"] is None
+            self.score = scores.hamming if state["multi_label"] else scores.zero_one
+        if self.balanced is not None:
+            self.balanced.load_state_dict(state["class_shares"] or {"counts": None})
+
+    def _apply(self, outputs: Any, y: Any, count_classes: bool) -> list[Tensor | None]:
+        """The scores, which examples have a label, and the counts by class."""
+        require_servable(outputs)
+        first = next(leaf for leaf in leaves(y) if leaf.ndim)
+        with torch.no_grad(), guarding_indices(first.device):
+            values = torch.as_tensor(self.score(outputs, y))
+        if values.shape not in ((rows := len(first),), (rows, 1)):
+            raise ScoreError(
+                f"score must give one value per example, {rows} here, but it gave the shape "
+                f"{tuple(values.shape)}. For a torch loss, pass reduction='none'."
             )
+        labelled = classes = None
+        if self.reads_logits or self.score is scores.next_token:
+            positions = y.reshape(rows, -1)[:, int(self.score is scores.next_token) :]
+            labelled = (positions != targets.IGNORED).any(dim=1) if y.dtype.is_signed else None
+        if count_classes:
+            logits = targets.class_logits(outputs)
+            labels, counted = targets.class_labels(logits, y)
+            both = (labels, targets.likeliest(logits))
+            classes = torch.stack([targets.class_counts(logits, each, counted) for each in both])
+        return [values, labelled, classes]
+
+    def _summarise(self, values: Any, labelled: Any, classes: Tensor | None) -> Measurement:
+        every = values.double().numpy(force=True).reshape(-1)
+        kept = every if labelled is None else every[labelled.numpy() != 0]
+        if not len(kept):
+            raise ValueError("every label is -100, so there is nothing to score or learn from")
+        low, high = float(kept.min()), float(kept.max())
+        if not math.isfinite(high * high + low * low):
+            raise ArithmeticError("the score of its outputs is not finite")
+        least, most = self._limits
+        if low < least or high > most:
+            remedy = "use the default scheduler, or " if low >= 0 else "use "
+            raise ScoreError(
+                f"score gave {low if low < least else high:g}, outside [{least:g}, {most:g}]. "
+                f"Rescale or clip it, or {remedy}MLCB(bound=...) with SubGaussian or HeavyTailed "
+                "from mlcb_torch.bounds."
+            )
+        feedback = _feedback(len(kept), float(kept.sum()), float(np.square(kept).sum()))
+        return Measurement(every, feedback, classes)
+
+
+def _feedback(rows: int, total: float, squares: float) -> Feedback:
+    return Feedback(rows, total / rows, max(0.0, squares - total * total / rows) / rows)

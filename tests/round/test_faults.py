@@ -1,5 +1,6 @@
 """Broken experts are set aside; broken batches change nothing; threads see whole weights."""
 
+import signal
 import sys
 import threading
 
@@ -41,7 +42,7 @@ def test_a_broken_leader_is_set_aside_and_its_budget_goes_on(mode, budget, fast)
     last = selector.leaderboard()[-1]
     assert (last.name, last.status) == ("leader", "failed")
     assert REASONS[mode] in last.reason
-    assert all(len(result.trained) == budget for result in results)
+    assert all(len(result.trained) == budget for result in results[10:])
     assert "leader" not in (results[-1].advisor, *results[-1].trained)
     assert selector.best_model()(batch(0)[0]).isfinite().all()
 
@@ -63,7 +64,8 @@ def test_the_next_best_answers_when_the_advisor_fails(mode):
     selector, saboteur = with_a_leader_to_break(2)
     saboteur.mode, (x, _) = mode, batch(0)
     answer = selector.predict(x)
-    assert selector.row("leader").status == "failed"
+    assert selector.row("leader").status == ("failed" if mode == "nan" else "active")
+    selector.remove("leader")
     assert torch.equal(answer, selector.best_model()(x))
 
 
@@ -80,7 +82,7 @@ def test_a_bad_regret_bound_is_the_experts_fault():
     assert "regret_bound" in selector.row("a").reason
 
 
-@pytest.mark.parametrize(("mode", "healthy_rounds"), [("raise", 3), ("nan", 3), ("nan", 0)])
+@pytest.mark.parametrize(("mode", "healthy_rounds"), [("nan", 3), ("nan", 0)])
 def test_when_all_fail_the_error_says_so(mode, healthy_rounds):
     saboteur = Saboteur()
     selector = Selector({"a": expert(saboteur), "b": expert(saboteur)}, 1)
@@ -93,6 +95,109 @@ def test_when_all_fail_the_error_says_so(mode, healthy_rounds):
     assert selector.update(x, y).advisor == "fresh"
 
 
+def test_when_all_raise_they_are_kept_and_the_error_says_why():
+    saboteur = Saboteur()
+    selector = Selector({"a": expert(saboteur), "b": expert(saboteur)}, 1)
+    run(selector, 3)
+    saboteur.mode, (x, y) = "raise", batch(0)
+    for call in (lambda: selector.predict(x), lambda: selector.update(x, y)):
+        with pytest.raises(AllExpertsFailedError, match="sabotage"):
+            call()
+    saboteur.mode = None
+    assert run(selector, 1)[0].round == 4
+    assert {row.status for row in selector.leaderboard()} == {"active"}
+
+
+@pytest.mark.parametrize("fast", [True, False])
+@pytest.mark.parametrize("mode", ["raise", "raise in backward", "short of memory"])
+def test_after_a_mishap_an_expert_sits_out_and_comes_back(mode, fast, caplog):
+    selector, saboteur = with_a_leader_to_break(3, fast=fast)
+    for start in (60, 70, 80, 90):
+        saboteur.mode = mode
+        assert [result.trained for result in run(selector, 2, start)] == [("b", "c")] * 2
+        saboteur.mode = None
+        run(selector, 2, start + 2)
+    assert selector.leaderboard()[0].name == "leader"
+    assert selector.row("leader").updates == 68
+    assert caplog.text.count("sits out this batch") == 4
+
+
+def test_a_shortage_that_lasts_retires_an_expert():
+    selector, saboteur = with_a_leader_to_break(3)
+    saboteur.mode = "short of memory"
+    run(selector, 9)
+    restored, twin = with_a_leader_to_break(3)
+    restored.load_state_dict(selector.state_dict())
+    assert restored.row("leader").status == "active"
+    twin.mode = "short of memory"
+    run(restored, 1)
+    assert "out of memory" in restored.row("leader").reason
+
+
+def test_a_batch_too_large_for_all_retires_nobody():
+    saboteur = Saboteur()
+    selector = Selector({"a": expert(saboteur), "b": expert(saboteur)}, 2)
+    run(selector, 3)
+    saboteur.mode = "short of memory"
+    assert {result.trained for result in run(selector, 9)} == {()}
+    with pytest.raises(ValueError, match="smaller"):
+        run(selector, 1)
+    saboteur.mode = None
+    assert run(selector, 1)[0].trained == ("a", "b")
+
+
+@pytest.mark.parametrize("stage", ["forward", "backward"])
+def test_a_signal_is_no_experts_fault(stage):
+    def out_of_time(number, frame):
+        raise RuntimeError("out of time")
+
+    def send(*_):
+        if armed and torch.is_grad_enabled() == (stage == "forward"):
+            armed.pop()
+            signal.raise_signal(signal.SIGUSR2)
+
+    armed, experts = [], pool(2)
+    selector, untroubled = Selector(experts, 2), Selector(pool(2), 2)
+    layer = experts["e1"].model[-1]
+    layer.register_forward_hook(send) if stage == "forward" else layer.weight.register_hook(send)
+    assert run(selector, 3) == run(untroubled, 3)
+    armed.append(True)
+    before = signal.signal(signal.SIGUSR2, out_of_time)
+    try:
+        with pytest.raises(RuntimeError, match="out of time"):
+            run(selector, 1, 3)
+    finally:
+        signal.signal(signal.SIGUSR2, before)
+    assert run(selector, 3, 3) == run(untroubled, 3, 3)
+
+
+class Pooled(nn.Module):
+    def __init__(self, longest):
+        super().__init__()
+        self.positions, self.head = nn.Embedding(longest, 4), nn.Linear(4, 2)
+
+    def forward(self, x):
+        return self.head((x + self.positions(torch.arange(x.shape[1]))).mean(1))
+
+
+def test_a_new_length_is_not_the_wrong_shape():
+    models = {"capped": Pooled(12), "roomy": Pooled(64)}
+    selector = Selector(
+        {n: TorchExpert(m, torch.optim.SGD(m.parameters())) for n, m in models.items()}, 2
+    )
+    y = torch.zeros(3).long()
+    selector.update(torch.ones(3, 6, 4), y)
+    with pytest.raises(ValueError, match="label 2 is out of range") as caught:
+        selector.update(torch.ones(3, 7, 4), y + 2)
+    assert "wrong shape" not in str(caught.value)
+    selector.update(torch.ones(3, 9, 4), y)
+    assert selector.update(torch.ones(3, 20, 4), y).trained == ("roomy",)
+    assert selector.update(torch.ones(3, 8, 4), y).trained == ("capped", "roomy")
+    with pytest.raises(ValueError, match="IndexError") as caught:
+        selector.update(torch.ones(3, 99, 4), y)
+    assert "wrong shape" not in str(caught.value)
+
+
 X, Y = batch(0)
 BAD_BATCHES = {
     "NaN input": (X.index_fill(0, torch.tensor(1), torch.nan), Y, "NaN"),
@@ -101,11 +206,12 @@ BAD_BATCHES = {
     "too wide": (X.repeat(1, 2), Y, "shape"),
     "wrong dtype": (X.double(), Y, "dtype"),
     "label too high": (X, Y + 1, "label 3 is out of range"),
-    "label negative": (X, Y - 100, "label -100 is out of range"),
+    "label negative": (X, Y - 7, "label -7 is out of range"),
+    "no label": (X, Y * 0 - 100, "every label is -100"),
     "fractional label": (X, Y + 0.5, "regression"),
     "rows differ": (X, Y[:5], "one target per example"),
     "no rows": (X[:0], Y[:0], "no rows"),
-    "not a tensor": (X.numpy(), Y, "as_tensor"),
+    "not a tensor": (X.tolist(), Y, "as_tensor"),
 }
 
 

@@ -1,0 +1,131 @@
+"""The default score is right for the task, or the first batch says which one to pass."""
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+
+from mlcb_torch import Selector, TorchExpert, losses, scores
+from mlcb_torch.testing.experts import same
+
+
+def scaling(width, gain, *after):
+    layer = nn.Linear(width, width)
+    layer.load_state_dict({"weight": gain * torch.eye(width), "bias": torch.zeros(width)})
+    return nn.Sequential(layer, *after)
+
+
+def fixed(models, loss, **options):
+    experts = {
+        name: TorchExpert(model, torch.optim.SGD(model.parameters(), 0), loss=loss)
+        for name, model in models.items()
+    }
+    return Selector(experts, len(experts), **options)
+
+
+def inputs(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def padded(x):
+    return x.argmax(1).index_fill(0, torch.tensor([0, 1]), -100)
+
+
+@pytest.mark.parametrize(
+    ("shape", "target", "loss"),
+    [
+        ((8, 1, 4, 4), lambda x: (x > 0).float(), nn.BCEWithLogitsLoss()),
+        ((8, 1, 4, 4), lambda x: x[:, 0] > 0, None),
+        ((8, 3, 4), lambda x: (x > 0).float(), functional.binary_cross_entropy_with_logits),
+        ((8, 4), lambda x: (x > 0).float(), nn.MultiLabelSoftMarginLoss()),
+        ((8, 4), lambda x: torch.where(x > 0, 0.9, 0.1), nn.BCEWithLogitsLoss()),
+        ((8, 1), lambda x: torch.where(x > 0, 0.98, 0.02), nn.BCEWithLogitsLoss()),
+        ((8, 4), lambda x: x.softmax(1), None),
+        ((8, 4), lambda x: functional.one_hot(x.argmax(1), 4).float(), nn.MSELoss()),
+        ((8, 4), padded, nn.CrossEntropyLoss()),
+    ],
+)
+def test_a_perfect_model_scores_0_and_its_opposite_1(shape, target, loss):
+    selector = fixed({"right": scaling(shape[-1], 9), "wrong": scaling(shape[-1], -9)}, loss)
+    for seed in range(30):
+        selector.update(x := inputs(*shape, seed=seed), target(x))
+    errors = [selector.row(name).mean_loss for name in ("right", "wrong")]
+    assert errors == pytest.approx([0, 1], abs=0.06)
+
+
+def test_rows_without_a_label_are_not_counted():
+    x = inputs(8, 4)
+    assert fixed({"a": scaling(4, 1)}, None).update(x, padded(x)).examples == 6
+
+
+def test_multi_label_targets_stay_so_after_a_resume():
+    selector, resumed = (fixed({"a": scaling(4, 1)}, nn.BCEWithLogitsLoss()) for _ in range(2))
+    selector.update(x := inputs(8, 4), (x > 0).float())
+    resumed.load_state_dict(selector.state_dict())
+    assert resumed.score is scores.hamming
+    assert resumed.update(torch.ones(1, 4), torch.eye(4)[:1]).loss == 0.75
+
+
+def tags(x):
+    return (x > 0).float()
+
+
+@pytest.mark.parametrize(
+    ("model", "target", "loss", "score", "message"),
+    [
+        (scaling(1, 1, nn.Sigmoid()), tags, nn.BCELoss(), None, "SquaredError"),
+        (scaling(3, 1, nn.Sigmoid()), tags, lambda p, y: ((p - y) ** 2).mean(), None, "score="),
+        (scaling(1, 1, nn.Sigmoid(), nn.Flatten(0)), tags, None, None, "probabilities"),
+        (scaling(3, 1, nn.Softmax(1)), padded, None, scores.brier, "probabilities"),
+        (scaling(3, 1), lambda x: 3 * x, losses.squared, None, "SquaredError"),
+        (scaling(3, 1), torch.sigmoid, nn.L1Loss(), None, "SquaredError"),
+        (scaling(3, 1), lambda x: x.softmax(1), nn.MSELoss(), None, "SquaredError"),
+        (scaling(1, 1), torch.sigmoid, nn.HuberLoss(), None, "SquaredError"),
+        (scaling(1, 1), lambda x: 5 * x, nn.MSELoss(), None, "SquaredError"),
+        (scaling(3, 1), tags, None, None, "BCEWithLogitsLoss"),
+        (scaling(3, 1), tags, nn.BCEWithLogitsLoss(), scores.zero_one, "scores.hamming"),
+    ],
+)
+def test_where_it_cannot_be_right_the_first_batch_names_the_fix(
+    model, target, loss, score, message
+):
+    selector, x = fixed({"a": model}, loss, score=score), inputs(8, model[0].in_features)
+    before = selector.state_dict()
+    with pytest.raises(ValueError, match=message) as caught:
+        selector.update(x, target(x))
+    assert "All experts failed" not in str(caught.value)
+    assert same(selector.state_dict(), before)
+
+
+def test_logits_that_happen_to_look_like_probabilities_are_taken():
+    x = torch.rand(8, 1, generator=torch.Generator().manual_seed(0))
+    assert fixed({"a": scaling(1, 1)}, None).update(x, torch.ones(8)).loss == 0
+
+
+def rare_class_race(score):
+    def detector(threshold):
+        model = scaling(1, 1)
+        nn.init.constant_(model[0].bias, -threshold)
+        return model
+
+    selector = fixed({"mute": detector(10.0), "useful": detector(1.55)}, None, score=score)
+    served = [selector.update(x := inputs(32, 1, seed=s), x[:, 0] > 2.05) for s in range(250)]
+    return selector, served
+
+
+def test_a_leader_that_always_gives_the_commonest_class_is_reported_once(caplog):
+    assert rare_class_race(None)[0].best_name == "mute"
+    assert caplog.text.count("'mute' has given the same class, 0") == 1
+
+
+def test_the_balanced_error_prefers_the_model_that_finds_the_rare_class(caplog):
+    selector, _ = rare_class_race(scores.BalancedError())
+    assert selector.best_name == "useful"
+    assert selector.row("mute").mean_loss == pytest.approx(0.5, abs=0.2)
+    assert not caplog.text
+    resumed = fixed(
+        {name: scaling(1, 1) for name in ("mute", "useful")}, None, score=scores.BalancedError()
+    )
+    resumed.load_state_dict(selector.state_dict())
+    x, y = torch.zeros(1, 1), torch.ones(1)
+    assert resumed.update(x, y).loss == selector.update(x, y).loss > 10
