@@ -120,7 +120,8 @@ class AdviceCheck:
             log.log(
                 logging.INFO if gap.ranked_by_advice else logging.WARNING,
                 "What the expert %r served was clearly worse than its training scores (%.3g "
-                "against %.3g on the last batch). %s From here on it is ranked by what it would serve.",
+                "against %.3g on the last batch). %s From here on it is ranked by what it would "
+                "serve.",
                 *(name, advice.mean, own.mean),
                 f"It now serves {remedy}." if remedy else "No repair is left to try.",
             )
