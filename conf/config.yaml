@@ -1,4 +1,4 @@
-# Every key is described in docs/configuration.md.
+# Every key is described in docs/reference/configuration.md.
 defaults:
   - _self_
   - pool: default       # before the stream, which may then choose another

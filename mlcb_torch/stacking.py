@@ -14,7 +14,7 @@ from mlcb_torch.losses import cross_entropy
 
 __all__ = ["StackedBlend"]
 
-# docs/method.md explains these. A change to them changes how a saved run goes on.
+# docs/reference/method.md explains these. A change to them changes how a saved run goes on.
 _LOG_FLOOR = 6.0
 _RIDGE = 4.0
 _FADING, _LONGEST_MEMORY = 6, 1000

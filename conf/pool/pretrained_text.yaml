@@ -1,4 +1,4 @@
-# Six ways to fine-tune one text model, for stream=text. See docs/pretrained.md.
+# Six ways to fine-tune one text model, for stream=text. See docs/guides/pretrained.md.
 model:
   _target_: mlcb_torch.pretrained.text_classifier
   name: sentence-transformers/all-MiniLM-L6-v2  # a model of the hub, or a folder

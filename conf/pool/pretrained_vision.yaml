@@ -1,4 +1,4 @@
-# Six ways to fine-tune one picture model. See docs/pretrained.md.
+# Six ways to fine-tune one picture model. See docs/guides/pretrained.md.
 model:
   _target_: mlcb_torch.pretrained.image_classifier
   name: timm/resnet18.a1_in1k  # a model of timm or of the hub, or a folder

@@ -1,4 +1,4 @@
-# Endless losses of ten actions. See docs/experts.md.
+# Endless losses of ten actions. See docs/guides/experts.md.
 _target_: mlcb_torch.streams.bandit.BanditStream
 means: [0.6, 0.45, 0.7, 0.5, 0.8, 0.65, 0.2, 0.55, 0.75, 0.4]
 noise: bernoulli          # or gaussian, student; these need a bound for unbounded scores

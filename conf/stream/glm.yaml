@@ -1,4 +1,4 @@
-# Endless regression data: y = f(w·x) plus noise. The seed also draws w. See docs/experts.md.
+# Endless regression data: y = f(w·x) plus noise. The seed also draws w. See docs/guides/experts.md.
 _target_: mlcb_torch.streams.glm.GLMStream
 link: 9                   # which of the ten link functions is f
 features: 5

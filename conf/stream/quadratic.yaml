@@ -1,4 +1,4 @@
-# Endless convex losses: a quarter of the squared distance to a noisy point. See docs/experts.md.
+# Endless convex losses: a quarter of the squared distance to a noisy point. See docs/guides/experts.md.
 _target_: mlcb_torch.streams.bandit.QuadraticStream
 target: [0.7, -0.4, 0.0, 0.0]
 noise: 0.1

@@ -1,1 +1,1 @@
-"""Does a training budget pay when each step is dear? See docs/finetuning_results.md."""
+"""Does a training budget pay when each step is dear? See docs/results/finetuning.md."""

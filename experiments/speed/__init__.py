@@ -1,1 +1,1 @@
-"""What a round costs: `python -m experiments.speed`. docs/speed.md has the results."""
+"""What a round costs: `python -m experiments.speed`. docs/results/speed.md has the results."""

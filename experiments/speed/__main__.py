@@ -1,4 +1,4 @@
-"""Prints the table of docs/speed.md. Run it on an otherwise idle machine."""
+"""Prints the table of docs/results/speed.md. Run it on an otherwise idle machine."""
 
 import argparse
 import importlib.util
@@ -38,7 +38,7 @@ def main() -> None:
     if importlib.util.find_spec("deep_river"):
         cases["One MLP against deep-river"] = lambda: peer.against_deep_river(blocks)
     else:
-        skipped.append("deep-river: docs/speed.md says how to install it.")
+        skipped.append("deep-river: docs/results/speed.md says how to install it.")
 
     results = {name: measure() for name, measure in cases.items()}
     print("| Case | µs a round | Against | Ratio | Quartiles |\n|---|---|---|---|---|")

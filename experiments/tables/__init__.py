@@ -1,1 +1,1 @@
-"""The figures in docs/tables.md."""
+"""The figures in docs/guides/tables.md."""

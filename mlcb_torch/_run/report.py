@@ -16,7 +16,7 @@ _SHOWN_ROWS = 20
 
 
 class Summary(TypedDict):
-    """What `summary.json` holds. docs/configuration.md describes the keys."""
+    """What `summary.json` holds. docs/reference/configuration.md describes the keys."""
 
     format: int
     rounds: int

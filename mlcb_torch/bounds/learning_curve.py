@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.base import Feedback, Interval, Race, RaceBound, Record
 
-# docs/method.md explains these, and docs/benchmark.md says how they were chosen.
+# docs/reference/method.md explains these, and docs/results/benchmark.md says how they were chosen.
 _LATEST_POWER = 8
 _SURE_ERRORS = 2.0
 _UNSEEN_SCORES = 2.0

@@ -56,7 +56,7 @@ class TighterG(Definition1):
 class SelfNormalized(_OfBatchMeans):
     """The paper's alternative bounds, in the form that their proofs support.
 
-    Both shrink with the mean loss. docs/paper.md lists the departures from the printed formulas.
+    Both shrink with the mean loss. docs/results/paper.md lists where they depart from the paper.
     """
 
     regret_share = 1 / 3  # The two sides take the other thirds.

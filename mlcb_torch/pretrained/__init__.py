@@ -1,4 +1,4 @@
-"""Pretrained networks as candidates for fine-tuning. See docs/pretrained.md.
+"""Pretrained networks as candidates for fine-tuning. See docs/guides/pretrained.md.
 
 This package needs the extra `pretrained`, but imports its libraries only when they are used.
 """

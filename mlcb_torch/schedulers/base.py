@@ -19,7 +19,7 @@ class BaseScheduler(ABC):
     """A rule supplies `_choose`, and `_learn` if it needs more than the ledger holds.
 
     The plan is drawn whenever the state changes, not when it is asked for. That keeps `plan` free
-    of side effects even for a randomised rule. docs/schedulers.md lists the members that a
+    of side effects even for a randomised rule. docs/guides/schedulers.md lists the members that a
     subclass may rely on.
 
     Args:

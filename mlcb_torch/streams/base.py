@@ -1,4 +1,4 @@
-"""What streams have in common. docs/streams.md shows how to write one on these classes."""
+"""What streams have in common. docs/guides/streams.md shows how to write one on these classes."""
 
 import logging
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""A user's own table, as a stream or as new rows for a trained model. See docs/tables.md."""
+"""A user's own table, as a stream or as new rows for a trained model. See docs/guides/tables.md."""
 
 from mlcb_torch.streams.table._new_rows import encode_rows
 from mlcb_torch.streams.table._stream import TableStream

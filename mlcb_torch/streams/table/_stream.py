@@ -46,7 +46,7 @@ class TableState(TypedDict):
 
 
 class TableStream(FiniteStream):
-    """Batches from a table in a file, a folder or a pipe. docs/tables.md has the arguments."""
+    """Batches from a table in a file, a folder or a pipe. See docs/guides/tables.md."""
 
     noun = "rows"
 

@@ -1,4 +1,4 @@
-# Your own table: CSV, TSV, JSON Lines or Parquet. See docs/tables.md.
+# Your own table: CSV, TSV, JSON Lines or Parquet. See docs/guides/tables.md.
 _target_: mlcb_torch.streams.table.TableStream
 path: null          # a file, or - for standard input
 target: null        # the column to predict
