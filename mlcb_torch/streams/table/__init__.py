@@ -3,5 +3,6 @@
 from mlcb_torch.streams.table._new_rows import encode_rows
 from mlcb_torch.streams.table._stream import TableStream
 from mlcb_torch.streams.table._target_scale import decode_numbers
+from mlcb_torch.streams.table._text_stream import TextStream
 
-__all__ = ["TableStream", "decode_numbers", "encode_rows"]
+__all__ = ["TableStream", "TextStream", "decode_numbers", "encode_rows"]

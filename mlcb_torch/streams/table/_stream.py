@@ -49,6 +49,8 @@ class TableStream(FiniteStream):
     """Batches from a table in a file, a folder or a pipe. See docs/guides/tables.md."""
 
     noun = "rows"
+    _text_columns: Sequence[str] = ()
+    """Those that `TextStream` gives in place of all features."""
 
     def __init__(
         self,
@@ -69,7 +71,6 @@ class TableStream(FiniteStream):
         categorical: Sequence[str] = (),
         dates: Sequence[str] = (),
         free_text: Sequence[str] = (),
-        text: str | Sequence[str] | None = None,
         ignore: Sequence[str] = (),
         missing: Sequence[str] | None = None,
         match_case: bool = False,
@@ -93,7 +94,7 @@ class TableStream(FiniteStream):
             "category": categorical,
             "date": dates,
             "text": free_text,
-            "raw_text": text,
+            "raw_text": self._text_columns,
             "ignore": ignore,
         }
         self._settings = TableSettings(
@@ -112,9 +113,6 @@ class TableStream(FiniteStream):
             rules=TextRules(frozenset(word.strip().casefold() for word in gaps), match_case),
             edition=edition,
         )
-        self._gives_texts = bool(texts(text))
-        if self._gives_texts:
-            self.holdout_batch = batch_size
         self._path = path
         self._file_format = FileFormat(
             encoding, delimiter, header, decimal, day_first, quotes, sheet, edition
@@ -138,7 +136,7 @@ class TableStream(FiniteStream):
         labels = schema.target.labels
         return StreamInfo(
             task=schema.target.task,
-            input_shape=() if self._gives_texts else (schema.features.width,),
+            input_shape=() if self._text_columns else (schema.features.width,),
             outputs=schema.target.outputs,
             labels=None if labels is None else tuple(labels),
             batches_per_pass=self._source.batches_per_pass,

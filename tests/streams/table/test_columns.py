@@ -126,13 +126,6 @@ def test_free_text_switches_on_the_inputs_of_its_words(stream_of):
     assert new.x.norm(dim=1).tolist() == pytest.approx([2**0.5, 0, 4])
 
 
-def test_raw_texts_are_passed_through(stream_of):
-    stream = stream_of({"text": ["title", "body"]}, body=SENTENCES, title=["Née"] * len(ROWS))
-    assert inputs(stream) == [f"Née\n\n{sentence}" for sentence in SENTENCES]
-    (new,) = encode_rows([{"body": "b", "title": ""}], stream.preprocessing())
-    assert (stream.info.input_shape, new.x) == ((), ["b"])
-
-
 def test_a_target_that_a_word_spoils_is_refused_with_that_word(stream_of):
     y = ["pending" if n % 5 == 0 else value for n, value in enumerate(NUMBERS)]
     with pytest.raises(ValueError, match="beside numbers it has 'pending'"):
