@@ -2,7 +2,7 @@
 
 An expert is ranked by its training pass, but what users get is its average in eval mode. The two
 are compared on the same batches: for nothing whenever the advisor trains, and otherwise by one
-more forward pass now and then. docs/guides/library.md states the test.
+more forward pass now and then. docs/guides/served.md states the test.
 """
 
 import logging
