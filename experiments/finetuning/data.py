@@ -11,18 +11,9 @@ from torch.nn import functional
 from experiments.benchmark.data import fashion
 
 FORTUNES = Path("/usr/share/games/fortunes")
-TOPICS = (
-    "computers",
-    "definitions",
-    "knghtbrd",
-    "men-women",
-    "politics",
-    "science",
-    "songs-poems",
-    "zippy",
-)
-_TOKENS = 24
-_PIXELS = 56
+TOPICS = ("computers", "definitions", "men-women", "politics", "songs-poems", "zippy")
+_TOKENS = 20
+_PIXELS = 32
 
 Batch = tuple[Any, Tensor]
 
@@ -58,21 +49,29 @@ def topics(tokenizer: Any) -> Split:
     labels = {text: label for label, topic in enumerate(TOPICS) for text in _fortunes(topic)}
     x = tokenizer(list(labels), truncation=True, max_length=_TOKENS, padding=True)
     columns = {name: torch.tensor(x[name]) for name in ("input_ids", "attention_mask")}
-    return _split(Rows(columns, torch.tensor(list(labels.values()))), holdout=280)
+    return _split(Rows(columns, torch.tensor(list(labels.values()))), holdout=240)
 
 
 def clothes() -> Split:
     x, y = fashion()[:2]
     x = functional.interpolate(x[:12_000], _PIXELS, mode="bilinear")
-    return _split(Rows(x, y[:12_000]), holdout=400)
+    return _split(Rows(x, y[:12_000]), holdout=320)
 
 
 def definitions(tokenizer: Any) -> Split:
-    """A mock dictionary as running text, cut into blocks of equal length."""
+    """A mock dictionary as running text, in blocks. A token is its place in `vocabulary`."""
+    blocks = _running_text(tokenizer).unique(return_inverse=True)[1].unfold(0, _TOKENS, _TOKENS)
+    return _split(Rows({"input_ids": blocks}, blocks), holdout=40)
+
+
+def vocabulary(tokenizer: Any) -> Tensor:
+    """The tokens that occur in the dictionary."""
+    return _running_text(tokenizer).unique()
+
+
+def _running_text(tokenizer: Any) -> Tensor:
     entries = tokenizer([f"{text}\n" for text in _fortunes("definitions")])["input_ids"]
-    tokens = torch.tensor([token for entry in entries for token in entry])
-    blocks = tokens.unfold(0, _TOKENS, _TOKENS)
-    return _split(Rows({"input_ids": blocks}, blocks), holdout=32)
+    return torch.tensor([token for entry in entries for token in entry])
 
 
 def _fortunes(topic: str) -> list[str]:

@@ -53,14 +53,13 @@ class PlainLoop:
 
     def _score(self, weights: dict[str, Tensor], x: Any, y: Tensor) -> Tensor:
         args, kwargs = ((x,), {}) if isinstance(x, Tensor) else ((), x)
-        with torch.autocast("cpu", torch.bfloat16):
-            if weights:
-                outputs = functional_call(self.model, weights, args, kwargs)
-            else:
-                outputs = self.model(*args, **kwargs)
+        if weights:
+            outputs = functional_call(self.model, weights, args, kwargs)
+        else:
+            outputs = self.model(*args, **kwargs)
         logits = getattr(outputs, "logits", outputs)
         if self._language_model:
             logits, y = logits[:, :-1], y[:, 1:]
-        logits, labels = logits.float().flatten(0, -2), y.flatten()
+        logits, labels = logits.flatten(0, -2), y.flatten()
         losses = functional.cross_entropy(logits, labels, reduction="none")
         return torch.stack([losses, logits.argmax(1) != labels]).view(2, len(y), -1).mean(2)

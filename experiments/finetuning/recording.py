@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from experiments.benchmark.curves import Curves
 from experiments.benchmark.tasks import seed_of
@@ -15,7 +16,7 @@ from experiments.finetuning.data import Split
 from experiments.finetuning.plain import SCORES, PlainLoop
 from experiments.finetuning.tasks import Candidate, Task
 
-_CHECKPOINTS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])
+_CHECKPOINTS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
 """The held-out set is scored after these shares of the updates."""
 
 
@@ -31,7 +32,7 @@ class Recording:
     seconds: np.ndarray
     """[K]: the CPU time of an update while it was recorded."""
     sizes: np.ndarray
-    """[K]: how many weights are trained."""
+    """[K]: the size that a selector would tell its scheduler."""
 
     @classmethod
     def load(cls, task: Task, seed: int, folder: Path, score: str = SCORES[0]) -> "Recording":
@@ -56,11 +57,12 @@ def record(task: Task, seed: int, folder: Path) -> None:
     if not missing:
         return
     split = task.load()
+    untrained = PlainLoop(task, missing[0], seed).evaluate(split.holdout)
     for candidate in missing:
         path = _path(folder, task, seed, candidate)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial.npz")
-        np.savez_compressed(partial, **_train_alone(task, split, candidate, seed))
+        np.savez_compressed(partial, **_train_alone(task, split, candidate, seed, untrained))
         partial.replace(path)
 
 
@@ -73,10 +75,12 @@ def _interpolate(checkpoints: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(wanted, known, row) for row in values.T], axis=1)
 
 
-def _train_alone(task: Task, split: Split, candidate: Candidate, seed: int) -> dict[str, Any]:
+def _train_alone(
+    task: Task, split: Split, candidate: Candidate, seed: int, untrained: Tensor
+) -> dict[str, Any]:
     loop = PlainLoop(task, candidate, seed)
     checkpoints = (_CHECKPOINTS * task.updates).astype(int)
-    scores, holdout, seconds = [], [loop.evaluate(split.holdout)], []
+    scores, holdout, seconds = [], [untrained], []
     # Its own order: in a live run, two candidates rarely meet one batch at their n-th updates.
     batches = split.train.shuffled(task.batch_size, seed_of(seed, candidate.name))
     for x, y in islice(batches, task.updates):
@@ -90,5 +94,5 @@ def _train_alone(task: Task, split: Split, candidate: Candidate, seed: int) -> d
         "checkpoints": checkpoints,
         "holdout": np.stack(holdout, axis=1),
         "seconds": np.median(seconds),
-        "size": sum(weight.numel() for weight in loop.model.parameters() if weight.requires_grad),
+        "size": task.expert(candidate, seed).weight_uses(x),
     }

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from experiments.benchmark.tasks import seed_of
 from experiments.finetuning import data
+from mlcb_torch import TorchExpert, losses
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 RESNET = "resnet18.a1_in1k"
@@ -31,6 +31,7 @@ class Candidate(NamedTuple):
 class Task:
     name: str
     load: Callable[[], data.Split]
+    base: Callable[[], nn.Module]
     methods: Mapping[str, Callable[[], nn.Module]]
     learning_rates: Mapping[str, tuple[float, ...]]
     batch_size: int
@@ -44,10 +45,16 @@ class Task:
         return [Candidate(method, rate) for method in self.methods for rate in rates[method]]
 
     def build(self, candidate: Candidate, seed: int) -> tuple[nn.Module, torch.optim.Optimizer]:
-        torch.manual_seed(seed_of(seed, candidate.name))
+        """All candidates of one seed start out as the same function."""
+        self.base()  # Loading it draws random numbers.
+        torch.manual_seed(seed)
         model = self.methods[candidate.method]()
         trained = [weight for weight in model.parameters() if weight.requires_grad]
         return model, torch.optim.AdamW(trained, candidate.learning_rate, fused=True)
+
+    def expert(self, candidate: Candidate, seed: int) -> TorchExpert:
+        loss = losses.next_token if self.language_model else None
+        return TorchExpert(*self.build(candidate, seed), loss=loss)
 
 
 def _tokenizer(name: str) -> Any:
@@ -78,9 +85,13 @@ def _distilgpt2() -> nn.Module:
     from transformers import AutoModelForCausalLM
 
     no_dropout = {"attn_pdrop": 0, "embd_pdrop": 0, "resid_pdrop": 0}
-    return AutoModelForCausalLM.from_pretrained(
-        DISTILGPT2, dtype=torch.bfloat16, use_cache=False, **no_dropout
+    model = AutoModelForCausalLM.from_pretrained(
+        DISTILGPT2, use_cache=False, activation_function="gelu_pytorch_tanh", **no_dropout
     )
+    # Scoring the 43,000 tokens that the text never uses would take half of each step.
+    kept = model.lm_head.weight.detach()[data.vocabulary(_tokenizer(DISTILGPT2))]
+    model.resize_token_embeddings(len(kept)).weight.data.copy_(kept)
+    return model
 
 
 def _training(base: Callable[[], nn.Module], *parts: str) -> nn.Module:
@@ -107,9 +118,8 @@ def _minilm_lora() -> nn.Module:
 def _distilgpt2_lora(rank: int, *layers: str) -> nn.Module:
     shared = {id(weight): weight for weight in _distilgpt2().parameters()}
     model = copy.deepcopy(_distilgpt2(), shared)
-    return _with_lora(
-        model, rank, task_type="CAUSAL_LM", target_modules=list(layers), fan_in_fan_out=True
-    )
+    where = {"target_modules": list(layers), "layers_to_transform": [4, 5]}
+    return _with_lora(model, rank, task_type="CAUSAL_LM", fan_in_fan_out=True, **where)
 
 
 _RESNET_BODY = ("conv1", "bn1", "layer1", "layer2", "layer3", "layer4")
@@ -118,6 +128,7 @@ _TASKS = [
     Task(
         "topics",
         lambda: data.topics(_tokenizer(MINILM)),
+        _minilm,
         {
             "head": partial(_training, _minilm, "classifier"),
             "lora": _minilm_lora,
@@ -130,25 +141,27 @@ _TASKS = [
     Task(
         "clothes",
         data.clothes,
+        _resnet,
         {
             "head": partial(_training, _resnet, "fc"),
             "last stage": partial(_training, _resnet, "layer4", "fc"),
             "full": partial(_training, _resnet, *_RESNET_BODY, "fc"),
         },
-        {"head": (1e-3, 1e-2), "last stage": (3e-4, 3e-3), "full": (1e-4, 5e-4, 2e-3, 1e-2)},
+        {"head": (1e-3, 1e-2), "last stage": (1e-4, 1e-3, 1e-2), "full": (2e-4, 1e-3, 5e-3)},
         batch_size=16,
         updates=128,
     ),
     Task(
         "definitions",
         lambda: data.definitions(_tokenizer(DISTILGPT2)),
+        _distilgpt2,
         {
             "rank 2": partial(_distilgpt2_lora, 2, "c_attn"),
             "rank 16": partial(_distilgpt2_lora, 16, "c_attn", "c_fc"),
         },
         dict.fromkeys(("rank 2", "rank 16"), (1e-4, 5e-4, 2e-3, 1e-2)),
         batch_size=4,
-        updates=80,
+        updates=64,
         language_model=True,
     ),
 ]
