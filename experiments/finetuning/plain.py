@@ -1,5 +1,6 @@
 """One candidate in a hand-written loop, as someone without this library would train it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,18 +13,16 @@ from experiments.finetuning.tasks import Candidate, Task
 from mlcb_torch.averaging import Polynomial
 
 SCORES = ("log loss", "error")
+"""Scores are given as [2, examples], in this order."""
 _ROWS_AT_ONCE = 40
 
 
 class PlainLoop:
-    """Keeps the same average of its weights as a `TorchExpert`, so that only the search differs.
-
-    Its methods return scores as [2, examples], in the order of `SCORES`.
-    """
+    """Averages its weights as a `TorchExpert` does, so that only the search differs."""
 
     def __init__(self, task: Task, candidate: Candidate, seed: int) -> None:
         self.model, self._optimizer = task.build(candidate, seed)
-        self._language_model = task.language_model
+        self._task = task
         self.updates = 0
         self._moving = {
             name: tensor
@@ -34,8 +33,7 @@ class PlainLoop:
 
     def step(self, x: Any, y: Tensor) -> Tensor:
         """Learn from the batch, and return the scores from before that."""
-        self.model.train()
-        scores = self._score({}, x, y)
+        scores = _score(self._task, self.model.train(), x, y)
         scores[0].mean().backward()
         self._optimizer.step()
         self._optimizer.zero_grad()
@@ -45,21 +43,23 @@ class PlainLoop:
             self._average[name].lerp_(tensor.detach(), share)
         return scores.detach()
 
-    @torch.no_grad()
     def evaluate(self, rows: Rows) -> Tensor:
-        self.model.eval()
-        parts = [self._score(self._average, x, y) for x, y in rows.in_order(_ROWS_AT_ONCE)]
-        return torch.cat(parts, dim=1)
+        def averaged(*args: Any, **kwargs: Any) -> Any:
+            return functional_call(self.model.eval(), self._average, args, kwargs)
 
-    def _score(self, weights: dict[str, Tensor], x: Any, y: Tensor) -> Tensor:
-        args, kwargs = ((x,), {}) if isinstance(x, Tensor) else ((), x)
-        if weights:
-            outputs = functional_call(self.model, weights, args, kwargs)
-        else:
-            outputs = self.model(*args, **kwargs)
-        logits = getattr(outputs, "logits", outputs)
-        if self._language_model:
-            logits, y = logits[:, :-1], y[:, 1:]
-        logits, labels = logits.flatten(0, -2), y.flatten()
-        losses = functional.cross_entropy(logits, labels, reduction="none")
-        return torch.stack([losses, logits.argmax(1) != labels]).view(2, len(y), -1).mean(2)
+        return evaluate(self._task, averaged, rows)
+
+
+@torch.no_grad()
+def evaluate(task: Task, model: Callable[..., Any], rows: Rows) -> Tensor:
+    return torch.cat([_score(task, model, x, y) for x, y in rows.in_order(_ROWS_AT_ONCE)], dim=1)
+
+
+def _score(task: Task, model: Callable[..., Any], x: Any, y: Tensor) -> Tensor:
+    outputs = model(x) if isinstance(x, Tensor) else model(**x)
+    logits = getattr(outputs, "logits", outputs)
+    if task.language_model:
+        logits, y = logits[:, :-1], y[:, 1:]
+    logits, labels = logits.flatten(0, -2), y.flatten()
+    losses = functional.cross_entropy(logits, labels, reduction="none")
+    return torch.stack([losses, logits.argmax(1) != labels]).view(2, len(y), -1).mean(2)

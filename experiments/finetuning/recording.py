@@ -43,6 +43,10 @@ class Recording:
                 columns.append((saved["scores"][kind], holdout, saved["seconds"], saved["size"]))
         return cls(*map(np.array, zip(*columns, strict=True)))
 
+    def in_order(self, order: list[int]) -> "Recording":
+        arrays = self.scores, self.holdout, self.seconds, self.sizes
+        return Recording(*(array[order] for array in arrays))
+
     @cached_property
     def curves(self) -> Curves:
         """The same in the form that the benchmark of schedulers replays."""

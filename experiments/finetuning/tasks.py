@@ -1,7 +1,8 @@
 """Each task is a pretrained model, its data, and eight ways to fine-tune it."""
 
 import copy
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import torch
 from torch import nn
 
 from experiments.finetuning import data
-from mlcb_torch import TorchExpert, losses
+from mlcb_torch import Scheduler, Selector, TorchExpert, losses, scores
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 RESNET = "resnet18.a1_in1k"
@@ -55,6 +56,18 @@ class Task:
     def expert(self, candidate: Candidate, seed: int) -> TorchExpert:
         loss = losses.next_token if self.language_model else None
         return TorchExpert(*self.build(candidate, seed), loss=loss)
+
+    def selector(
+        self, candidates: Sequence[Candidate], budget: int, scheduler: Scheduler, seed: int
+    ) -> Selector:
+        """Only the winner is wanted, so no forward pass is spent on serving."""
+        return Selector(
+            {each.name: partial(self.expert, each, seed) for each in candidates},
+            budget,
+            scheduler=scheduler,
+            score=scores.next_token if self.language_model else scores.cross_entropy,
+            advise_every=sys.maxsize,
+        )
 
 
 def _tokenizer(name: str) -> Any:
