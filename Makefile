@@ -13,11 +13,12 @@ test-slow: .venv/.installed
 	$(BIN)/pytest -n 2 -m slow $(ARGS)
 
 # Each dependency at the lower bound that pyproject.toml declares, in an environment of its own.
+# The experiments are left out, as they are not shipped.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
-	.venv-oldest/bin/pip install -c .venv-oldest/constraints.txt -e ".[dev]"
-	.venv-oldest/bin/pytest -n 2 -m "not slow" $(ARGS)
+	.venv-oldest/bin/pip install -c .venv-oldest/constraints.txt -e ".[pretrained,test]"
+	.venv-oldest/bin/pytest -n 2 -m "not slow" --ignore tests/experiments $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
@@ -29,7 +30,6 @@ docs: .venv/.installed
 	$(BIN)/python docs/build_api.py outputs/api
 
 bench-setup: .venv/.installed
-	$(BIN)/pip install -e ".[bench]"
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
