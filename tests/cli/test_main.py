@@ -1,6 +1,8 @@
 """The `mlcb` command as a user meets it."""
 
+import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -33,6 +35,15 @@ def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
 
 
+def exported(folder):
+    return json.loads(Path(folder, "best_model.json").read_text())
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
 def test_the_default_run_finds_a_convolution(capsys):
     mlcb("rounds=250")
     (folder,) = Path().glob("outputs/*/*")
@@ -58,7 +69,7 @@ def test_one_pass_is_held_out_on_the_whole_test_split():
     result = summary("run")
     assert (result["rounds"], result["examples"], len(result["experts"])) == (2, 50, 16)
     assert result["experts"][-1]["ucb"] is None  # Untried.
-    model = rebuild_model("run", result["best"], (1, 6, 6), 10).eval()
+    model = rebuild_model("run", exported("run")).eval()
     model.load_state_dict(torch.load("run/best_model.pt", weights_only=True))
     ((x, y),) = mnist_family("MNIST", "idx").holdout()
     assert len(y) == 20
@@ -88,18 +99,33 @@ def test_own_network_and_a_config_named_like_a_shipped_one():
     mlcb("pool=vision", "--config-dir", "conf", "rounds=3", "hydra.run.dir=run")
     assert [row["name"] for row in summary("run")["experts"]] == ["mine"]
     with pytest.raises(ValueError, match=r"my_own_net\.net.*--trust-code"):
-        rebuild_model("run", "mine", (1, 16, 16), 6)
-    assert rebuild_model("run", "mine", (1, 16, 16), 6, trust=True)[1].weight.shape == (6, 256)
+        rebuild_model("run", exported("run"))
+    assert rebuild_model("run", exported("run"), trust=True)[1].weight.shape == (6, 256)
 
 
 def test_the_pool_in_the_docs_runs():
-    page = (ROOT / "docs" / "configuration.md").read_text("utf-8")
     Path("conf/pool").mkdir(parents=True)
-    Path("conf/pool/mine.yaml").write_text(page.split("```yaml")[1].split("```")[0])
+    Path("conf/pool/mine.yaml").write_text(blocks("guides/pools.md", "yaml")[0])
     small = ("pool.models.resnet._target_=torchvision.models.shufflenet_v2_x0_5", "stream.size=5")
     mlcb("-cd", "conf", "pool=mine", *small, "budget=5", "rounds=1", "hydra.run.dir=run")
     rows = summary("run")["experts"]
     assert [(row["updates"], row["status"]) for row in rows] == [(1, "active")] * 5
+
+
+def test_the_own_network_in_the_docs_runs():
+    Path("conf/pool").mkdir(parents=True)
+    Path("conf/pool/mine.yaml").write_text(blocks("guides/pools.md", "yaml")[1])
+    Path("mynet.py").write_text(blocks("guides/pools.md", "python")[0])
+    mlcb("-cd", "conf", "pool=mine", "budget=6", "rounds=1", "hydra.run.dir=run")
+    assert [row["updates"] for row in summary("run")["experts"]] == [1] * 6
+
+
+def test_the_experiment_in_the_docs_runs():
+    Path("conf/experiment").mkdir(parents=True)
+    Path("conf/experiment/noisy.yaml").write_text(blocks("guides/sweeps.md", "yaml")[0])
+    mlcb("-cd", "conf", "experiment=noisy", "rounds=1", "hydra.run.dir=run")
+    assert len(summary("run")["experts"]) == 16
+    assert yaml.safe_load(Path("run/.hydra/config.yaml").read_text())["stream"]["noise"] == 0.5
 
 
 def test_own_primary_config():
@@ -113,7 +139,7 @@ def test_an_untrusted_folder_runs_no_nested_target():
     model = {"_target_": "torch.nn.Sequential", "_args_": [touch]}
     write_config(Path("run/.hydra/config.yaml"), {"pool": {"models": {"m": model}}})
     with pytest.raises(ValueError, match=r"os\.mkdir"):
-        rebuild_model("run", "m", (4,), 2)
+        rebuild_model("run", {"name": "m"})
     assert not Path("ran").exists()
 
 
@@ -201,6 +227,7 @@ def test_a_sweep_goes_on_past_a_failed_job(capsys):
     assert "budget=1" in yaml.safe_load(Path("sweep/1/.hydra/overrides.yaml").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher",
     [("hydra/launcher=joblib", "hydra.launcher.n_jobs=2"), ("hydra/launcher=submitit_local",)],
@@ -211,6 +238,7 @@ def test_a_launcher_gives_the_same_run(launcher, plain_run):
     assert summary("sweep/0") == plain_run
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:

@@ -44,6 +44,7 @@ def assert_as_in_one_process(folder):
         assert Path(folder, name).read_bytes() == Path("alone", name).read_bytes()
 
 
+@pytest.mark.slow
 def test_a_killed_rank_restarts_from_the_last_checkpoint():
     kill = (f"stream.signal={signal.SIGKILL}", "stream.at=13")
     job = torchrun(*kill, "checkpoint.rounds=5", restarts=1)
@@ -54,6 +55,7 @@ def test_a_killed_rank_restarts_from_the_last_checkpoint():
     assert_as_in_one_process(folder)
 
 
+@pytest.mark.slow
 def test_a_run_moves_from_one_process_to_two_ranks_and_back():
     mlcb(*RUN, "rounds=6", "horizon=20", "hydra.run.dir=run")
     job = torchrun(f"stream.signal={signal.SIGTERM}", "stream.at=11", "resume=run")

@@ -17,12 +17,13 @@ _SHARED = (
     "clip_grad_norm",
     "autocast",
 )
+KEYS = ("experts", "models", "optimizers", "grid", "picture_size", *_SHARED)
 _ADAM = {"_target_": "torch.optim.Adam"}
 
 
 def recipes(pool: Any) -> dict[str, Spec]:
     """By name: a whole expert's `_target_`, or a model with its optimizer and other settings."""
-    _check_keys("pool", pool, ("experts", "models", "optimizers", "grid", "picture_size", *_SHARED))
+    _check_keys("pool", pool, KEYS)
     shared = _overlaid(
         {"optimizer": _ADAM}, {k: pool[k] for k in _SHARED if pool.get(k) is not None}
     )
