@@ -23,7 +23,7 @@ def cross_entropy(outputs: Any, y: Tensor) -> Tensor:
     if targets.is_binary(logits):
         wanted, counted = targets.binary_targets(logits, y)
         binary = functional.binary_cross_entropy_with_logits
-        if logits.is_cpu and counted.all():
+        if counted is None:
             return binary(logits, wanted.to(logits.dtype))
         each = binary(logits, wanted.to(logits.dtype), reduction="none")
         return each.masked_fill(~counted, 0).sum() / counted.sum()

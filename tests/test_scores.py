@@ -93,3 +93,13 @@ def test_a_saturating_score_warns_once(spread, warnings, recwarn):
     for x, _ in map(batch, range(60)):
         selector.update(x, spread * x[:, 0])
     assert sum("saturates" in str(warning.message) for warning in recwarn) == warnings
+
+
+def test_virtual_tokens_in_front_of_a_language_models_text_have_no_labels():
+    class CausalLMOutput:
+        logits = torch.tensor([[[9.0, 0], [0, 0], [0, 0], [9, 0]]])
+
+    y = torch.tensor([[1, 1]])
+    assert scores.next_token(CausalLMOutput(), y).item() == pytest.approx(0.6931, abs=1e-4)
+    with pytest.raises(ValueError, match="unshifted labels"):
+        losses.next_token(CausalLMOutput.logits, y)

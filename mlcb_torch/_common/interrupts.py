@@ -1,8 +1,11 @@
 """Tells an exception that a signal caused from one that the running code caused."""
 
 import functools
+import inspect
+import itertools
 import signal
 import traceback
+from types import FrameType
 from typing import Any
 
 
@@ -17,9 +20,19 @@ def reraise_interrupt(error: BaseException) -> None:
     seen = set()
     while link is not None and id(link) not in seen:
         seen.add(id(link))
-        if any(frame.f_code in handlers for frame, _ in traceback.walk_tb(link.__traceback__)):
-            raise error
+        frames = [frame for frame, _ in traceback.walk_tb(link.__traceback__)]
+        for caller, frame in itertools.pairwise(frames):
+            if frame.f_code in handlers or _was_handed(frame, caller):
+                raise error
         link = link.__cause__
+
+
+def _was_handed(frame: FrameType, caller: FrameType) -> bool:
+    """A handler that has uninstalled itself still has the interrupted frame as an argument."""
+    names, rest, _, values = inspect.getargvalues(frame)
+    others = values.get(rest) if rest else None
+    given = [*map(values.get, names), *(others if type(others) is tuple else ())]
+    return any(value is caller for value in given)
 
 
 def _code_of(handler: Any) -> Any:

@@ -31,6 +31,14 @@ class Labels(NamedTuple):
     """False where the label is skipped. It may be None if none is."""
 
 
+def skipping(y: Any, label: int | None) -> Any:
+    """`y` with −100 in the place of the `label` that a loss has as its `ignore_index`."""
+    if label is None or not isinstance(y, Tensor):
+        return y
+    y = y if y.is_floating_point() else y.long()
+    return y.masked_fill(y == label, IGNORED)
+
+
 def output_tensor(outputs: Any) -> Tensor:
     if not isinstance(tensor := logits_of(outputs), Tensor):
         raise TypeError(
@@ -41,6 +49,11 @@ def output_tensor(outputs: Any) -> Tensor:
     return tensor
 
 
+def is_causal(outputs: Any) -> bool:
+    """Whether this is the output object of a causal language model."""
+    return "CausalLM" in type(outputs).__name__
+
+
 def class_logits(outputs: Any) -> Tensor:
     """The logits with their classes in dimension 1, as torch's losses want them."""
     if isinstance(outputs, Tensor):
@@ -48,7 +61,7 @@ def class_logits(outputs: Any) -> Tensor:
     logits = output_tensor(outputs)
     if logits.ndim != 3:
         return logits
-    if "CausalLM" in type(outputs).__name__:
+    if is_causal(outputs):
         raise ScoreError(
             "A causal language model predicts the token after each label's position. Give each "
             "expert loss=mlcb_torch.losses.next_token and the selector "
@@ -71,10 +84,14 @@ def shaped_like(outputs: Tensor, y: Tensor) -> Tensor:
     return y.reshape(outputs.shape)
 
 
-def binary_targets(logits: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Each logit's target from 0 to 1, with 0 where it is skipped, and which of them count."""
+def binary_targets(logits: Tensor, y: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Each logit's target from 0 to 1, or 0 if it is skipped, and which count: None for all."""
     y = shaped_like(logits, y)
     targets = y if y.is_floating_point() else y.float()
+    if targets.is_cpu:
+        low, high = targets.aminmax()
+        if low.item() >= 0 and high.item() <= 1:
+            return targets, None
     counted = targets != IGNORED
     targets = targets.masked_fill(~counted, 0)
 
@@ -111,7 +128,8 @@ def class_labels(logits: Tensor, y: Tensor) -> Labels:
     """`y` as labels for `logits`, checked to be in range. Soft labels give their likeliest."""
     if is_binary(logits):
         targets, counted = binary_targets(logits, y)
-        return Labels(without_class_dim((targets > 0.5).long()), without_class_dim(counted))
+        counted = None if counted is None else without_class_dim(counted)
+        return Labels(without_class_dim((targets > 0.5).long()), counted)
     if (chances := soft_labels(logits, y)) is not None:
         return Labels(chances.argmax(dim=1), None)
     if y.ndim == logits.ndim and y.shape[1] == 1:
@@ -142,6 +160,19 @@ def class_counts(logits: Tensor, classes: Tensor, counted: Tensor | None) -> Ten
     return counts.scatter_add(0, classes.flatten(), ones.flatten()).float()
 
 
+def labels_and_answers(outputs: Any, y: Tensor, as_tags: bool) -> Tensor:
+    """[2, classes]: how often each class is the label, and how often it is predicted."""
+    if as_tags:
+        logits = output_tensor(outputs)
+        logits, y = logits.flatten(), shaped_like(logits, y).flatten()
+    else:
+        logits = class_logits(outputs)
+    labels, counted = class_labels(logits, y)
+    return torch.stack(
+        [class_counts(logits, each, counted) for each in (labels, likeliest(logits))]
+    )
+
+
 def without_class_dim(binary: Tensor) -> Tensor:
     return binary if binary.ndim == 1 else binary.squeeze(1)
 
@@ -149,6 +180,9 @@ def without_class_dim(binary: Tensor) -> Tensor:
 def next_token_losses(outputs: Any, y: Tensor) -> tuple[Tensor, Tensor]:
     """The log loss of each position's prediction of the next label, and which of them count."""
     logits = output_tensor(outputs)
+    if is_causal(outputs) and y.ndim == 2 and logits.shape[1] > y.shape[1]:
+        # Prompt tuning puts virtual tokens in front, which have no labels.
+        y = torch.nn.functional.pad(y.long(), (logits.shape[1] - y.shape[1], 0), value=IGNORED)
     if logits.ndim != 3 or y.shape != logits.shape[:2]:
         raise ValueError(
             "next_token needs logits of shape [B, T, V] and unshifted labels of shape [B, T], got "
@@ -171,7 +205,8 @@ def _out_of_range(labels: Tensor, classes: int) -> ValueError:
     label = labels.min() if labels.min() < 0 else labels.max()
     return ValueError(
         f"The label {int(label)} is out of range: the outputs have {classes} classes, so labels "
-        f"must be 0 to {classes - 1}." + (f" {FOR_REGRESSION}" if classes == 2 else "")
+        f"must be 0 to {classes - 1}, or {IGNORED} where there is none."
+        + (f" {FOR_REGRESSION}" if classes == 2 else "")
     )
 
 

@@ -8,8 +8,8 @@ more forward pass now and then. docs/guides/served.md states the test.
 import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import TypedDict
+from dataclasses import asdict, dataclass
+from typing import TypedDict, cast
 
 from mlcb_torch.bounds import Feedback
 
@@ -59,7 +59,9 @@ class _Gap:
         self.next_check = self.updates + min(self.updates, _MOST_BETWEEN_CHECKS)
         # An average trails a model that is improving, and catches up by itself.
         allowed = max(0.0, self.earlier - self.recent)
-        allowed += max(_SHARE_OF_LOSS * abs(self.recent), _SHARE_OF_FIRST_LOSS * abs(self.first))
+        # An unbounded score may start so high that a share of it would excuse anything.
+        scale = min(abs(self.first), 1.0)
+        allowed += max(_SHARE_OF_LOSS * abs(self.recent), _SHARE_OF_FIRST_LOSS * scale)
         self.excess += gap - allowed
         self.squares += gap * gap
         is_proven = self.excess > _DEVIATIONS * math.sqrt(self.squares)
@@ -68,24 +70,7 @@ class _Gap:
         return is_proven
 
     def state(self) -> GapState:
-        return GapState(
-            updates=self.updates,
-            first=self.first,
-            recent=self.recent,
-            earlier=self.earlier,
-            excess=self.excess,
-            squares=self.squares,
-            next_check=self.next_check,
-            ranked_by_advice=self.ranked_by_advice,
-        )
-
-    @classmethod
-    def from_state(cls, state: GapState) -> "_Gap":
-        means = state["first"], state["recent"], state["earlier"]
-        evidence = state["excess"], state["squares"]
-        return cls(
-            state["updates"], *means, *evidence, state["next_check"], state["ranked_by_advice"]
-        )
+        return cast(GapState, asdict(self))
 
 
 class AdviceCheck:
@@ -135,4 +120,4 @@ class AdviceCheck:
         return {name: gap.state() for name, gap in self._gaps.items()}
 
     def load_state_dict(self, state: Mapping[str, GapState]) -> None:
-        self._gaps = {name: _Gap.from_state(gap) for name, gap in state.items()}
+        self._gaps = {name: _Gap(**gap) for name, gap in state.items()}

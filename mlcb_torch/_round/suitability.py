@@ -4,22 +4,19 @@ The values alone cannot tell: probabilities look like small logits, and regressi
 0 and 1 look like soft labels. A loss can, by which answer it likes best.
 """
 
-import copy
-from contextlib import suppress
-from typing import Any, Literal
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mlcb_torch._common import targets
 from mlcb_torch._common.calling import call
-from mlcb_torch._common.index_guard import guarding_indices
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.targets import FOR_REGRESSION, ScoreError
 from mlcb_torch._common.tensors import logits_of, map_leaves
+from mlcb_torch._round import loss_trials
 from mlcb_torch.experts import Expert
 
-_Wanted = Literal["values", "class logits", "tag logits"]
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Reshape", "Select", "Slice", "Permute", "ToCopy")
 
 _NOT_LOGITS = (
@@ -33,9 +30,25 @@ def has_tags(outputs: Any, y: Any) -> bool:
     logits = logits_of(outputs)
     if not isinstance(logits, Tensor) or not isinstance(y, Tensor) or y.shape != logits.shape:
         return False
-    if targets.is_binary(logits) or targets.are_distributions(y):
-        return False
-    return bool((((y >= 0) & (y <= 1)) | (y == targets.IGNORED)).all())
+    return not targets.is_binary(logits) and not targets.are_distributions(y) and _are_chances(y)
+
+
+def skipped_label(expert: Expert, outputs: Any, y: Any) -> int | None:
+    """The label other than −100 that its loss skips, if any. `outputs` may be None."""
+    return loss_trials.skipped_label(getattr(expert, "loss", None), outputs, y)
+
+
+def require_same_skip(name: str, expert: Expert, outputs: Any, y: Any, skipped: int | None) -> None:
+    """Raise if the score would count a label on which this expert is never trained."""
+    own, logits = skipped_label(expert, outputs, y), logits_of(outputs)
+    if own is None or own == skipped or not isinstance(logits, Tensor):
+        return
+    if 0 <= own < logits.numel() // y.numel():  # Any other label is refused if it ever comes.
+        raise ScoreError(
+            f"The loss of {name!r} skips the label {own}, but the score counts it. Give all "
+            f"experts the same loss, such as nn.CrossEntropyLoss(ignore_index={own}), or mark what "
+            f"is to be skipped with {targets.IGNORED}, or pass a score= of your own."
+        )
 
 
 def require_logits(
@@ -49,8 +62,20 @@ def require_logits(
     if not isinstance(logits, Tensor) or not isinstance(y, Tensor) or not logits.ndim:
         return
     by_sign = targets.is_binary(logits) or has_tags(outputs, y)
-    if y.numel() == logits.numel():
-        wanted = _wanted_by_loss(getattr(expert, "loss", None), outputs, y.reshape(logits.shape))
+    loss = getattr(expert, "loss", None)
+    if y.numel() != logits.numel():
+        if loss_trials.trains_for_other_answers(loss, outputs, y):
+            raise ScoreError(
+                f"The score takes the largest output in dimension 1 for the class, but the loss of "
+                f"{name!r} reads the outputs in another way. For a sequence, return "
+                "logits.transpose(1, 2). For a language model, pass "
+                "score=mlcb_torch.scores.next_token. For embeddings, pass a score= of your own."
+            )
+    elif _are_chances(y):  # The score itself refuses other targets.
+        # Sure labels only: near 0.5, a soft label's logit and its value are too alike.
+        soft = y.reshape(logits.shape)
+        sure = soft > 0.5 if by_sign else soft == soft.amax(dim=1, keepdim=True)
+        wanted = loss_trials.wanted_outputs(loss, outputs, sure.to(logits))
         if wanted == "values" and (by_sign or reads_chances or not _is_one_hot(y)):
             raise ScoreError(
                 f"The loss of {name!r} trains its outputs to equal the targets, {_NOT_LOGITS} "
@@ -67,40 +92,12 @@ def require_logits(
         raise ScoreError(f"The outputs of {name!r} are probabilities, {_NOT_LOGITS}")
 
 
+def _are_chances(y: Tensor) -> bool:
+    return bool((((y >= 0) & (y <= 1)) | (y == targets.IGNORED)).all())
+
+
 def _is_one_hot(y: Tensor) -> bool:
     return y.ndim > 1 and bool(targets.are_distributions(y) & ((y == 0) | (y == 1)).all())
-
-
-def _wanted_by_loss(loss: Any, outputs: Any, y: Tensor) -> _Wanted | None:
-    """Which the loss prefers as outputs: the targets themselves, or their logits."""
-    logits = logits_of(outputs)
-    if not (((y >= 0) & (y <= 1)) | (y == targets.IGNORED)).all():
-        return None  # The score itself refuses these.
-    # Sure labels only: near 0.5, a soft label's logit and its value are too alike.
-    sure = (y > 0.5 if targets.is_binary(logits) or has_tags(outputs, y) else _largest(y)).to(
-        logits
-    )
-
-    def at(values: Tensor) -> float | None:
-        answer = map_leaves(lambda leaf: values if leaf is logits else leaf, outputs)
-        with suppress(Exception), torch.no_grad(), torch.random.fork_rng(devices=[]):
-            own = copy.deepcopy(loss) if isinstance(loss, nn.Module) else loss  # It may learn.
-            with guarding_indices(logits.device):
-                return float(own(answer, sure).mean())
-        return None
-
-    if loss is None or (as_values := at(sure)) is None:
-        return None
-    as_logits = at(8 * sure - 4)
-    if as_logits is None or not as_logits <= as_values:
-        return "values"
-    shifted = at(8 * sure + 4)
-    ignores_shift = shifted is not None and abs(shifted - as_logits) <= 0.01 * as_logits + 1e-4
-    return "class logits" if ignores_shift and not targets.is_binary(logits) else "tag logits"
-
-
-def _largest(y: Tensor) -> Tensor:
-    return y == y.amax(dim=1, keepdim=True)
 
 
 def _ends_in_probabilities(expert: Expert, x: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +11,9 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from mlcb_torch._common.checks import whole_number
 from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._common.loss_parts import loss_modules
 from mlcb_torch.averaging import Averaging, as_averaging
-from mlcb_torch.experts._torch.copying import copy_module, keeping
+from mlcb_torch.experts._torch.copying import Copier, copy_module, keeping
 from mlcb_torch.experts._torch.joint import TOGETHER
 from mlcb_torch.experts._torch.random import seed_from_global_state
 from mlcb_torch.experts._torch.trainer import Setup, Trainer
@@ -127,6 +128,10 @@ class TorchExpert:
     def own_tensors(self) -> list[Tensor]:
         return self.trainer.own_tensors()
 
+    @property
+    def is_guaranteed(self) -> bool:
+        return self._regret_bound is not None and self.trainer.setup.averaging.of_scored_iterates
+
     def repair_advice(self, x: Any) -> str | None:
         return self.trainer.repair(x)
 
@@ -144,10 +149,37 @@ class TorchExpert:
         self.trainer.load(state)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "TorchExpert":
-        copy_module(self.model, memo)  # So that its hooks and patches belong to the copy.
+        # These come first, so that hooks, patches and a loss's closure refer to the copy.
+        copier, loss = Copier(memo), self.loss
+        for part in (self.model, *loss_modules(loss), _Whole(self.optimizer)):
+            copier.copy(part)
+        (memo[id(loss)],) = copier.copy([loss])
         twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
+
+    def __getstate__(self) -> tuple[Any, dict[str, Any]]:
+        return _Whole(self.optimizer), vars(self)
+
+    def __setstate__(self, state: tuple[Any, dict[str, Any]]) -> None:
+        vars(self).update(state[1])
+
+
+class _Whole(NamedTuple):
+    """Copies an optimizer with the attributes that torch leaves out, without which L-BFGS fails."""
+
+    optimizer: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        saved = self.optimizer.__getstate__()
+        # A scheduler's patch of `step` is tied to this very optimizer.
+        rest = {k: v for k, v in vars(self.optimizer).items() if k not in saved and k != "step"}
+        return _with_attributes, (self.optimizer, rest)
+
+
+def _with_attributes(optimizer: Any, attributes: dict[str, Any]) -> Any:
+    vars(optimizer).update(attributes)
+    return optimizer
 
 
 def _check_copyable(model: nn.Module) -> None:

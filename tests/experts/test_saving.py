@@ -4,6 +4,7 @@ import collections
 import copy
 import dataclasses
 import enum
+import functools
 import gc
 import io
 import pickle
@@ -17,6 +18,7 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 from torch import nn, optim
+from torch.testing import assert_close
 
 from mlcb_torch import TorchExpert
 from mlcb_torch.experts._torch.plain import from_plain, to_plain
@@ -56,13 +58,15 @@ class Tempered(nn.Module):
         return nn.functional.cross_entropy(outputs * self.log_scale.exp() / self.calls.item(), y)
 
 
-@pytest.mark.parametrize("form", ["module", "method", "closure"])
+@pytest.mark.parametrize("form", ["module", "method", "partial", "wrapper", "closure"])
 def test_a_losss_parameters_and_buffers_resume(form):
     def build(seed):
         model, own = network(seed=seed), Tempered()
         loss = {
             "module": own,
             "method": own.forward,
+            "partial": functools.partial(own),
+            "wrapper": lambda outputs, y: own(outputs, y.long()),
             "closure": lambda outputs, y: (
                 nn.functional.cross_entropy(outputs + own.log_scale**2, y)
                 + (own.log_scale - 1) ** 2
@@ -199,3 +203,55 @@ def test_a_dropped_expert_is_freed_at_once():
         assert not any(remain() is not None for remain in remains)
     finally:
         gc.enable()
+
+
+def test_a_changed_momentum_is_named():
+    def build(betas):
+        return TorchExpert(model := network(), optim.Adam(model.parameters(), betas=betas))
+
+    state = train(build((0.9, 0.99)), range(2)).state_dict()
+    with pytest.warns(UserWarning, match=r"betas was \[0.9, 0.99\] and is now \[0.5, 0.99\]"):
+        build((0.5, 0.99)).load_state_dict(state)
+
+
+def test_a_lazy_model_may_advise_straight_after_loading():
+    def build():
+        model = nn.Sequential(nn.LazyLinear(8), nn.LazyBatchNorm1d(), nn.LazyLinear(3))
+        return TorchExpert(model, optim.Adam(model.parameters()))
+
+    first, second, (x, _) = train(build(), range(3)), build(), batch(9)
+    second.load_state_dict(first.state_dict())
+    for index in range(3):
+        assert same(first.advise(x), second.advise(x))
+        assert same(train(first, [index]).advise(x), train(second, [index]).advise(x))
+
+
+def with_lbfgs(model):
+    return TorchExpert(model, optim.LBFGS(model.parameters(), 0.1, max_iter=2))
+
+
+def with_a_penalty(model):
+    tempered = Tempered()
+    optimizer = optim.Adam([*model.parameters(), *tempered.parameters()], 0.05)
+    return TorchExpert(model, optimizer, loss=lambda o, y: tempered(o, y) + model[0].weight.norm())
+
+
+def scripted(model):
+    with warnings.catch_warnings(action="ignore"):
+        model = torch.jit.script(model)
+    return TorchExpert(model, optim.Adam(model.parameters(), 0.05))
+
+
+@pytest.mark.parametrize(
+    ("build", "clone"),
+    [
+        (with_lbfgs, copy.deepcopy),
+        (with_lbfgs, lambda learner: pickle.loads(pickle.dumps(learner))),
+        (with_a_penalty, copy.deepcopy),
+        (scripted, copy.deepcopy),
+    ],
+)
+def test_a_copy_has_its_own_optimizer_and_loss_in_full(build, clone):
+    first, (x, _) = train(build(network()), range(2)), batch(9)
+    second = clone(first)
+    assert_close(train(second, range(3)).advise(x), train(first, range(3)).advise(x))

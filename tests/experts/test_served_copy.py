@@ -209,6 +209,7 @@ def widen(learner):
         lambda learner: learner.model.register_forward_hook(lambda *call: -call[2]),
         lambda learner: setattr(learner.model[2], "negative_slope", 0.9),
         lambda learner: learner.model[0].requires_grad_(False),
+        lambda learner: setattr(learner.model[2], "__class__", nn.Softsign),
         replace_head,
         widen,
     ],
@@ -349,3 +350,53 @@ def test_an_optimizer_with_modes_serves_the_weights_of_its_eval_mode():
     advice = train(learner, 3).advise(X)
     learner.optimizer.eval()
     assert_close(advice, model(X))
+
+
+class Tunable(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.config, self.gains = types.SimpleNamespace(gains={"all": 1.0}), [torch.ones(8)]
+
+    def forward(self, x):
+        return x * self.config.gains["all"] * self.gains[0]
+
+
+class Gain:
+    value = 1.0
+
+    def __call__(self, layer, inputs, outputs):
+        return self.value * outputs
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda layer, hook: layer.config.gains.update(all=3),
+        lambda layer, hook: layer.gains.insert(0, torch.arange(8.0)),
+        lambda layer, hook: setattr(hook, "value", 3),
+    ],
+)
+def test_a_setting_inside_an_attribute_or_a_hook_is_followed(change):
+    layer, hook = Tunable(), Gain()
+    layer.register_forward_hook(hook)
+    learner = train(expert(layer, averaging="last"), 2)
+    layer.config = copy.deepcopy(layer.config)
+    before = learner.advise(X)
+    change(layer, hook)
+    for _ in range(2):
+        assert_close(learner.advise(X), learner.model(X))
+    assert not torch.equal(learner.advise(X), before)
+
+
+def test_weights_that_are_loaded_before_the_first_update_are_served():
+    learner = expert()
+    learner.advise(X)
+    learner.model.load_state_dict(network(seed=1).state_dict())
+    assert_close(learner.advise(X), network(seed=1)(X))
+
+
+def test_a_model_with_only_its_head_in_training_mode_stays_so():
+    model = network(nn.BatchNorm1d(8)).eval()
+    model[-1].train()
+    train(wrapped(model), 2)
+    assert [layer.training for layer in model] == [False, False, False, True]

@@ -48,6 +48,7 @@ def waves(step, num_training_steps):
         (lambda o: schedules.LambdaLR(o, partial(waves, num_training_steps=5)), 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:An expert has stopped learning")
 def test_a_schedule_that_runs_out_holds_its_last_rate(make_schedule, last):
     assert rates(make_schedule, 16)[8:] == pytest.approx([last] * 8)
 
@@ -65,11 +66,36 @@ def test_a_plateau_is_told_by_the_mean_of_many_updates_in_either_mode(mode):
     assert (flat[98], flat[99]) == (1e-7, pytest.approx(1e-8))
 
 
-def test_a_schedule_for_epochs_takes_a_period_and_is_named_without_one():
+def test_a_schedule_for_epochs_takes_a_period():
     by_epoch = partial(schedules.StepLR, step_size=1)
     assert rates(by_epoch, 4, lr_scheduler_every=2) == pytest.approx([0.1, 0.01, 0.01, 0.001])
-    with pytest.warns(UserWarning, match="lr_scheduler_every"):
-        rates(by_epoch, 5)
+
+
+@pytest.mark.parametrize(
+    "by_epoch",
+    [
+        lambda o: schedules.StepLR(o, 1),
+        lambda o: schedules.CosineAnnealingLR(o, 10),
+        lambda o: schedules.PolynomialLR(o, 10),
+        warm_then_cosine,
+    ],
+)
+def test_a_schedule_that_has_stopped_the_learning_is_named_once(by_epoch):
+    with pytest.warns(UserWarning, match="lr_scheduler_every") as caught:
+        rates(by_epoch, 40)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "fitting",
+    [
+        lambda o: schedules.OneCycleLR(o, 0.1, 600),
+        lambda o: schedules.CosineAnnealingWarmRestarts(o, 100),
+    ],
+)
+def test_a_schedule_that_fits_the_run_is_not_named(fitting):
+    assert min(rates(fitting, 600)) < 1e-4
 
 
 def test_a_scheduler_that_wants_an_epoch_is_refused():

@@ -70,6 +70,14 @@ def updates_until_proven(own, advice, rows, updates, seed):
     return None
 
 
+def test_a_huge_first_loss_excuses_no_gap():
+    check, repairs = AdviceCheck(), []
+    for update in range(1000):
+        own = 0.1 + 1000 * 0.5**update
+        check.ranked("a", Feedback(32, own), Feedback(32, own + 1), repairs.append)
+    assert repairs
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_noise_is_no_evidence_but_a_lasting_gap_is(seed):
     assert updates_until_proven(0.3, 0.3, 32, 3000, seed) is None

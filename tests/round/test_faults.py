@@ -146,9 +146,12 @@ def test_a_batch_too_large_for_all_retires_nobody():
     assert run(selector, 1)[0].trained == ("a", "b")
 
 
+@pytest.mark.parametrize("once", [False, True])
 @pytest.mark.parametrize("stage", ["forward", "backward"])
-def test_a_signal_is_no_experts_fault(stage):
+def test_a_signal_is_no_experts_fault(stage, once):
     def out_of_time(number, frame):
+        if once:
+            signal.signal(number, signal.SIG_IGN)
         raise RuntimeError("out of time")
 
     def send(*_):
@@ -180,12 +183,23 @@ class Pooled(nn.Module):
         return self.head((x + self.positions(torch.arange(x.shape[1]))).mean(1))
 
 
-def test_a_new_length_is_not_the_wrong_shape():
+def capped_and_roomy():
     models = {"capped": Pooled(12), "roomy": Pooled(64)}
-    selector = Selector(
+    return Selector(
         {n: TorchExpert(m, torch.optim.SGD(m.parameters())) for n, m in models.items()}, 2
     )
-    y = torch.zeros(3).long()
+
+
+@pytest.mark.parametrize("lengths", [(6, 6, 20, 6), (20, 6, 20, 20, 20, 20, 6)])
+def test_an_expert_sits_out_only_the_batches_that_are_too_long_for_it(lengths):
+    selector = capped_and_roomy()
+    for length in lengths:
+        trained = selector.update(torch.ones(3, length, 4), torch.zeros(3).long()).trained
+        assert set(trained) == ({"roomy"} if length > 12 else {"roomy", "capped"})
+
+
+def test_a_new_length_is_not_the_wrong_shape():
+    selector, y = capped_and_roomy(), torch.zeros(3).long()
     selector.update(torch.ones(3, 6, 4), y)
     with pytest.raises(ValueError, match="label 2 is out of range") as caught:
         selector.update(torch.ones(3, 7, 4), y + 2)
@@ -193,7 +207,7 @@ def test_a_new_length_is_not_the_wrong_shape():
     selector.update(torch.ones(3, 9, 4), y)
     assert selector.update(torch.ones(3, 20, 4), y).trained == ("roomy",)
     assert selector.update(torch.ones(3, 8, 4), y).trained == ("capped", "roomy")
-    with pytest.raises(ValueError, match="IndexError") as caught:
+    with pytest.raises(ValueError, match=r"float32\[99, 4\].*IndexError") as caught:
         selector.update(torch.ones(3, 99, 4), y)
     assert "wrong shape" not in str(caught.value)
 

@@ -129,3 +129,43 @@ def test_the_balanced_error_prefers_the_model_that_finds_the_rare_class(caplog):
     resumed.load_state_dict(selector.state_dict())
     x, y = torch.zeros(1, 1), torch.ones(1)
     assert resumed.update(x, y).loss == selector.update(x, y).loss > 10
+
+
+def by_last_dimension(outputs, y):
+    return functional.cross_entropy(outputs.flatten(0, 1), y.flatten())
+
+
+class WithHead(nn.Linear):
+    def forward(self, embeddings, y):
+        return functional.cross_entropy(super().forward(embeddings), y)
+
+
+@pytest.mark.parametrize(
+    ("shape", "loss"),
+    [((8, 5, 5), by_last_dimension), ((8, 5, 5), losses.next_token), ((8, 5), WithHead(5, 5))],
+)
+def test_a_loss_that_reads_the_outputs_otherwise_is_refused_though_the_shapes_fit(shape, loss):
+    x = inputs(*shape)
+    with pytest.raises(ValueError, match="reads the outputs in another way"):
+        fixed({"a": scaling(5, 1)}, loss).update(x, x.argmax(-1))
+
+
+def dice(outputs, y):
+    """Of each example and each class but the background."""
+    chances, wanted = outputs.softmax(1)[:, 1:], functional.one_hot(y, 3).movedim(-1, 1)[:, 1:]
+    return 1 - (2 * (chances * wanted).sum(2) / (chances + wanted).sum(2)).mean()
+
+
+def hardest_quarter(outputs, y):
+    each = functional.cross_entropy(outputs, y, reduction="none").flatten()
+    return each.topk(len(each) // 4).values.mean()
+
+
+@pytest.mark.parametrize(
+    "loss", [dice, hardest_quarter, nn.CrossEntropyLoss(torch.tensor([1, 9, 0.1]))]
+)
+def test_the_usual_losses_for_masks_are_taken_as_they_are(loss):
+    x = inputs(8, 3, 6)
+    y = torch.arange(48).view(8, 6) % 3
+    result = fixed({"a": scaling(6, 1)}, loss).update(x, y)
+    assert result.loss == pytest.approx((x.argmax(1) != y).float().mean().item())

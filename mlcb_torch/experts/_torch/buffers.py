@@ -11,7 +11,7 @@ from mlcb_torch.experts._torch.private import buffer_names, is_batch_norm
 Slot = tuple[nn.Module, str]
 """Where a buffer lives. A forward pass may put a new tensor there, so the tensor is not kept."""
 
-_LARGEST_VARIABLE = 2**16
+LARGEST_VARIABLE = 2**16
 """A tensor that is a plain attribute, and has more values than this, is taken for a constant."""
 _INSTANCE_NORMS = (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
 
@@ -23,7 +23,7 @@ def slot_names(layer: nn.Module) -> list[str]:
         for name, value in vars(layer).items()
         if isinstance(value, Tensor)
         and not value.requires_grad
-        and value.numel() <= _LARGEST_VARIABLE
+        and value.numel() <= LARGEST_VARIABLE
     ]
 
 

@@ -12,6 +12,7 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
@@ -57,10 +58,20 @@ class Copier:
             self._memo.clear()
             self._memo.update(before | keeping(_uncopyable(value)))
             copied = _deepcopy(value, self._memo)
+        if isinstance(value, nn.Module):
+            self._note_scripted_weights(value, copied)
         for key, made in list(self._memo.items()):
             if key not in before and key not in (id(made), id(self._memo)):
                 self._redirect_within(made)
         return copied
+
+    def _note_scripted_weights(self, model: nn.Module, copied: nn.Module) -> None:
+        """TorchScript clones its weights behind the memo's back, and not as leaves."""
+        for layer, twin in zip(model.modules(), copied.modules(), strict=False):
+            if isinstance(layer, ScriptModule) and twin is not layer:
+                for name, weight in layer.named_parameters(recurse=False):
+                    own = getattr(twin, name).detach().requires_grad_(weight.requires_grad)
+                    setattr(twin, name, self._memo.setdefault(id(weight), own))
 
     def _redirect_within(self, made: Any) -> None:
         if isinstance(made, nn.Module) and parametrize.is_parametrized(made):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, is_statistic, slot_names
 from mlcb_torch.experts._torch.copying import Copier, keeping
 from mlcb_torch.experts._torch.modes import start_serving
+from mlcb_torch.experts._torch.settings import Settings
 from mlcb_torch.experts._torch.watch import ABSENT, MODULE_TABLES, Change, Watch
 from mlcb_torch.experts._torch.weights import Weights
 
@@ -27,10 +28,10 @@ class Mirror:
     """`copy` is in eval mode, and has the model's own frozen weights, not copies of them."""
 
     def __init__(self, weights: Weights) -> None:
-        model, self._adapter = weights.model, weights.adapter
+        model, self._adapter, self._modes = weights.model, weights.adapter, weights.modes
         self.all_weights = {id(weight): weight for weight in model.parameters()}
         self._shared = keeping(w for key, w in self.all_weights.items() if key not in weights.own)
-        copier = Copier(dict(self._shared))
+        copier = Copier(memo := dict(self._shared))
         self.copy: nn.Module = copier.copy(model)
         self.is_sure = copier.is_sure
         """Or else the copy might run on the model's weights, which only running it can show."""
@@ -40,7 +41,8 @@ class Mirror:
         self.layers = [(layer, copied) for _, layer, copied in paths]
         pairs = zip(model.named_parameters(), self.copy.parameters(), strict=True)
         self.weights = {path: (w, copied) for (path, w), copied in pairs if copied is not w}
-        self._sides = [[pair[side] for pair in self.weights.values()] for side in (0, 1)]
+        self._live = [live for live, _ in self.weights.values()]
+        self._kinds = list(map(_KIND, self._live))
         buffers = [
             Buffer(f"{path}.{name}".lstrip("."), layer, copied, name)
             for path, layer, copied in paths
@@ -54,6 +56,7 @@ class Mirror:
         ]
         self._model_watch = Watch(layer for layer, _ in self.layers)
         self._copy_watch: Watch | None = None
+        self._settings = Settings([layer for layer, _ in self.layers], memo)
 
     def run(self, forward: Callable[[nn.Module, Any], Any], x: Any) -> Any:
         """`forward(copy, x)`, undoing whatever that does to the copy, norm statistics apart."""
@@ -71,23 +74,29 @@ class Mirror:
             if backup is not None:
                 backup.restore()
         if self._copy_watch.sees_change():
-            self._copy_watch.undo()
+            if self._copy_watch.sees_new_class():
+                self._copy_watch = None
+            else:
+                self._copy_watch.undo()
         return outputs
 
     def follow(self) -> bool:
         """Take over the attributes that were set on the model. False if a new copy is needed."""
-        if list(map(_KIND, self._sides[0])) != list(map(_KIND, self._sides[1])):
+        if list(map(_KIND, self._live)) != self._kinds:
             return False
+        if self._settings.pass_on():
+            self._copy_watch = None
         if not self._model_watch.sees_change():
             return True
         changes = list(self._model_watch.changes())
-        if any(map(_is_structural, changes)):
+        if self._model_watch.sees_new_class() or any(map(_is_structural, changes)):
             return False
         memo = {id(a): b for a, b in (*self.layers, *self.weights.values())} | self._shared
         copier = Copier(memo)
         for layer, is_attribute, key, _, new in changes:
             if is_attribute and key != "training":
                 vars(memo[id(layer)])[key] = copier.copy(new)
+                self._settings.replace(layer, key, memo)
         if self._adapter is not None or any(change.key == "training" for change in changes):
             self._set_modes()
         self._model_watch = Watch(layer for layer, _ in self.layers)
@@ -106,6 +115,7 @@ class Mirror:
         return bool(self.buffers or self._stateful)
 
     def _set_modes(self) -> None:
+        self._modes.note()
         if self._adapter is not None:
             self._adapter.activate_in_copy(self.copy)
         start_serving(self.copy, self._shared)

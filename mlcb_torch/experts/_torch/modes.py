@@ -8,13 +8,36 @@ from typing import Any
 from torch import nn
 
 
-def start_training(model: nn.Module, trained: Container[int]) -> None:
-    """`model.train()`, but a part that has weights, and none in `trained`, keeps its modes."""
-    kept = [(layer, layer.training) for layer in _frozen_layers(model, trained)]
-    model.train()
-    for layer, was_training in kept:
-        if not was_training:
+class Modes:
+    """Remembers which layers the user keeps in eval mode, as a `model.eval()` erases that."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model = model
+        self._resting: list[nn.Module] | None = None
+        self.note()
+
+    def note(self) -> None:
+        """Call this whenever a mode may have changed."""
+        if self._model.training or (self._resting is None and self._is_any_training()):
+            self._resting = [layer for layer in self._model.modules() if not layer.training]
+
+    def start_training(self, trained: Container[int]) -> None:
+        """For a model in eval mode. A part that has weights, and none in `trained`, stays so."""
+        self.note()
+        resting = self._resting or []
+        if self._model in resting and self._is_any_training():
+            return
+        frozen = [layer for layer in _frozen_layers(self._model, trained) if not layer.training]
+        self._model.train()
+        for layer in resting + frozen:
             layer.training = False
+
+    def _is_any_training(self) -> bool:
+        return any(layer.training for layer in self._model.modules())
+
+
+def start_training(model: nn.Module, trained: Container[int]) -> None:
+    Modes(model).start_training(trained)
 
 
 def _frozen_layers(part: nn.Module, trained: Container[int]) -> Iterator[nn.Module]:

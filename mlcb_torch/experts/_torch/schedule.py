@@ -15,9 +15,10 @@ from mlcb_torch.experts._torch.private import inner_schedules
 
 PLATEAU_PERIOD = 50
 """One batch's loss is too noisy to tell a plateau by."""
-_BY_EPOCH = (schedulers.StepLR, schedulers.MultiStepLR, schedulers.ExponentialLR)
-_COLLAPSE, _EARLY = 1e-3, 300
-"""A rate that falls to this share within so many steps was hardly meant to."""
+_COLLAPSE = 1e-3
+"""A rate below this share of its peak learns next to nothing."""
+_LEAST_IDLE_STEPS, _LEAST_IDLE_SHARE = 10, 0.25
+"""A schedule that fits the run spends only its last few percent that low."""
 
 
 @dataclass
@@ -28,6 +29,11 @@ class Progress:
     waited: int = 0
     summed_loss: Any = 0.0
     has_ended: bool = False
+    steps: int = 0
+    peak: float = 0.0
+    idle_steps: int = 0
+    """How many of the latest steps had a rate far below the peak."""
+    has_warned: bool = False
 
 
 class Schedule:
@@ -47,11 +53,12 @@ class Schedule:
         if period is None:
             period = PLATEAU_PERIOD if self.reads_loss else 1
         self.progress = Progress(whole_number("lr_scheduler_every", period))
-        self._may_collapse = isinstance(scheduler, _BY_EPOCH) and not self.is_period_given
 
     def advance(self, loss: Tensor) -> None:
         """Call this after each of the optimizer's steps."""
         progress = self.progress
+        if not (self.is_period_given or self.reads_loss or progress.has_warned):
+            self._warn_if_idle()
         if progress.has_ended:
             return
         progress.waited += 1
@@ -88,17 +95,19 @@ class Schedule:
         if self.progress.has_ended:
             for group, rate in zip(groups, before, strict=True):
                 group["lr"] = group["lr"].fill_(rate) if isinstance(group["lr"], Tensor) else rate
-        elif self._may_collapse:
-            self._warn_of_collapse(groups[0])
 
-    def _warn_of_collapse(self, group: dict[str, Any]) -> None:
-        steps = self.scheduler.last_epoch
-        self._may_collapse = steps < _EARLY
-        if self._may_collapse and group["lr"] < _COLLAPSE * group.get("initial_lr", 0):
-            self._may_collapse = False
+    def _warn_if_idle(self) -> None:
+        progress = self.progress
+        rate = max(float(group["lr"]) for group in self._optimizer.param_groups)
+        progress.steps, progress.peak = progress.steps + 1, max(progress.peak, rate)
+        progress.idle_steps = progress.idle_steps + 1 if rate < _COLLAPSE * progress.peak else 0
+        if progress.idle_steps >= max(_LEAST_IDLE_STEPS, _LEAST_IDLE_SHARE * progress.steps):
+            progress.has_warned = True
             warnings.warn(
-                f"{type(self.scheduler).__name__} has cut the learning rate to {group['lr']:.2g} "
-                f"in {steps} updates, as it is stepped after each. If it was made for epochs, set "
+                f"An expert has stopped learning: its {type(self.scheduler).__name__} schedule, "
+                "which is stepped after each update, took the learning rate from "
+                f"{progress.peak:.2g} to next to nothing in {progress.steps - progress.idle_steps} "
+                "updates. Lengthen the schedule or, if it was made for epochs, set "
                 "lr_scheduler_every to the number of updates that should count as one.",
                 stacklevel=2,
             )

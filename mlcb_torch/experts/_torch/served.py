@@ -54,6 +54,9 @@ class Served:
         """The mirror, made anew if the model's structure has changed."""
         if self.mirror is None or not self.mirror.follow():
             return self.rebuild()
+        if not self.recipe.count:  # With nothing to average, weights that the user loads count.
+            with torch.no_grad():
+                self.average.absorb(1.0)
         return self.mirror
 
     def rebuild(self) -> Mirror:
@@ -205,7 +208,7 @@ def has_lazy_tensors(model: nn.Module) -> bool:
     return any(map(is_lazy, (*model.parameters(), *model.buffers())))
 
 
-def _reaches(outputs: list[Tensor], weights: list[Tensor]) -> bool:
+def _reaches(outputs: list[Tensor], weights: list[nn.Parameter]) -> bool:
     ids, seen = set(map(id, weights)), set()
     waiting = [output.grad_fn for output in outputs]
     while waiting:

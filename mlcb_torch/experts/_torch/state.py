@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, TypedDict
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from mlcb_torch._common.loss_parts import loss_modules
 from mlcb_torch.experts._torch.average import HALF_PRECISION
 from mlcb_torch.experts._torch.buffers import is_statistic
 from mlcb_torch.experts._torch.plain import from_plain, to_plain
@@ -18,7 +20,12 @@ from mlcb_torch.experts._torch.served import Recipe, Served, has_lazy_tensors
 from mlcb_torch.experts._torch.stepper import Stepper
 from mlcb_torch.experts._torch.weights import Weights, stepped_by
 
-_SCHEDULE_SETTINGS = ("T_max", "total_steps", "total_iters", "step_size", "gamma", "patience")
+_SCHEDULE_SETTINGS = (
+    *("T_max", "T_0", "total_steps", "total_iters", "step_size"),
+    *("gamma", "factor", "eta_min", "patience"),
+)
+_LARGEST_LOSS_PART = 2**22
+"""A module with more weights than this, which a loss only refers to, is taken for a teacher."""
 
 
 class AverageState(TypedDict):
@@ -65,9 +72,9 @@ class Saver:
         own = weights.find_own() if self._served.mirror is None else weights.own
         frozen = {id(w) for w in weights.model.parameters() if id(w) not in own}
         model, lent = _split(weights.model, frozen)
-        progress = schedule and replace(
-            schedule.progress, summed_loss=float(schedule.progress.summed_loss)
-        )
+        progress = None
+        if schedule is not None:
+            progress = replace(schedule.progress, summed_loss=float(schedule.progress.summed_loss))
         places = enumerate(stepped_by(stepper.optimizer))
         state = State(
             model=model,
@@ -171,8 +178,9 @@ class Saver:
         stepper.summed, sums = state["accumulated"]
         stepper.sums = {stepped[i]: g.to(stepped[i].device, copy=True) for i, g in sums.items()}
         if (schedule := stepper.schedule) is not None and state["schedule"] is not None:
-            given = {"period": schedule.progress.period} if schedule.is_period_given else {}
-            schedule.progress = Progress(**state["schedule"] | given)
+            given, schedule.progress = schedule.progress.period, Progress(**state["schedule"])
+            if schedule.is_period_given:
+                schedule.progress.period = given
 
     def _present_settings(self) -> dict[str, Any]:
         scheduler = self._parts().get("lr_scheduler")
@@ -223,7 +231,7 @@ class Saver:
             frozen=frozen,
             average=average,
             stepper=old["stepper"],
-            schedule=asdict(Progress(period=1)) if old["updates"] else None,
+            schedule=asdict(Progress(period=1, steps=old["updates"])) if old["updates"] else None,
             accumulated=(0, {}),
             loss=None,
             outside=None,
@@ -244,22 +252,31 @@ class Saver:
 
 
 def loss_module(loss: Any, model: nn.Module) -> nn.Module | None:
-    """The module that the loss is, or is a method of, unless the model has that already."""
-    owner = getattr(loss, "__self__", loss)
-    return owner if isinstance(owner, nn.Module) and owner not in model.modules() else None
+    """The module that the loss is, or those with buffers that it calls, apart from the model."""
+    inside = set(model.modules())
+    if isinstance(owner := getattr(loss, "__self__", loss), nn.Module):
+        return None if owner in inside else owner
+    # Their parameters change only if the optimizer holds them, and are then saved anyway.
+    called = [
+        part
+        for part in loss_modules(loss)
+        if inside.isdisjoint(part.modules()) and list(part.buffers())
+        if sum(w.numel() for w in part.parameters() if not is_lazy(w)) <= _LARGEST_LOSS_PART
+    ]
+    return nn.ModuleList(called) if called else None
 
 
 def _group_settings(groups: list[dict[str, Any]]) -> dict[str, Any]:
-    keys = {
-        "lr": "initial_lr" if "initial_lr" in groups[0] else "lr",
-        "weight_decay": "weight_decay",
-    }
-    values = {name: [group.get(key) for group in groups] for name, key in keys.items()}
-    return {
-        name: [float(value) for value in each]
-        for name, each in values.items()
-        if all(hasattr(value, "__float__") for value in each)
-    }
+    keys = {"lr": "initial_lr" if "initial_lr" in groups[0] else "lr"}
+    keys |= {key: key for key in ("weight_decay", "eps")}
+    if "base_momentum" not in groups[0]:  # Or else the schedule moves these.
+        keys |= {key: key for key in ("momentum", "betas")}
+    settings = {}
+    for name, key in keys.items():
+        with suppress(KeyError, TypeError, ValueError):
+            each = (g[key] if name == "betas" else [g[key]] for g in groups)
+            settings[name] = [float(value) for values in each for value in values]
+    return settings
 
 
 def _split(module: nn.Module, frozen: Collection[int]) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -25,6 +25,8 @@ class Watch:
     """Remembers what these layers hold, by identity. `caches` adds their other dicts."""
 
     def __init__(self, layers: Iterable[nn.Module], caches: bool = False) -> None:
+        self._layers = layers = list(layers)
+        self._classes = list(map(type, layers))
         self._tables = [
             (layer, table, dict(table)) for layer in layers for table in _tables(layer, caches)
         ]
@@ -34,7 +36,16 @@ class Watch:
 
     def sees_change(self) -> bool:
         now = list(chain.from_iterable(self._views))
-        return any(self._empty) or len(now) != len(self._held) or not all(map(is_, now, self._held))
+        return (
+            any(self._empty)
+            or len(now) != len(self._held)
+            or not all(map(is_, now, self._held))
+            or self.sees_new_class()
+        )
+
+    def sees_new_class(self) -> bool:
+        """A lazy layer, for one, turns into another kind in its first forward pass."""
+        return list(map(type, self._layers)) != self._classes
 
     def changes(self) -> Iterator[Change]:
         for layer, table, held in self._tables:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from mlcb_torch.experts._torch.adapters import NamedAdapter
+from mlcb_torch.experts._torch.modes import Modes
 
 _EVERYONES: "weakref.WeakSet[Weights]" = weakref.WeakSet()
 
@@ -31,6 +32,7 @@ class Weights:
                 "Build it from model.parameters()."
             )
         self.adapter = NamedAdapter.find(model, stepped_by(optimizer))
+        self.modes = Modes(model)
         self.own: dict[int, Tensor] = {}
         """By id, as of the last `settle`."""
         self._lent: set[int] = set()
