@@ -4,12 +4,14 @@ import contextlib
 import io
 import tempfile
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from experiments.speed.timing import Comparison, clock, seconds_a_round
-from experiments.speed.workloads import BUDGET, LEARNING_RATE, MLP, POOL_SIZE, plain_loop
+from experiments.speed.workloads import BUDGET, LEARNING_RATE, MLP, POOL_SIZE
 from mlcb_torch.cli.main import main
 from mlcb_torch.streams.protocol import Batch, StreamInfo
 
@@ -19,12 +21,12 @@ class TurnTakingStream:
     """Hydra builds the stream, so its timings come back through the class."""
 
     def __init__(self, blocks: int, fused: bool | None) -> None:
-        self.info = StreamInfo("classification", MLP.input_shape, MLP.classes)
+        self.info = StreamInfo("classification", (20,), 5)
         self._batches = self._timed_batches(blocks, fused)
         self.pairs.clear()
 
     def _timed_batches(self, blocks: int, fused: bool | None) -> Iterator[Batch]:
-        plain = plain_loop(MLP, fused)
+        plain = replace(MLP, optimizer=partial(MLP.optimizer, fused=fused)).plain_loop()
         for block in MLP.blocks(blocks):
             start = clock()
             yield from (Batch(x, y) for x, y in block)

@@ -3,58 +3,83 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import torch
-
+import mlcb_torch
+import mlcb_torch.tracking
 from experiments.benchmark.tasks import TASKS
 from experiments.speed.timing import Comparison, Round, interleave, seconds_a_round
-from experiments.speed.workloads import BUDGET, LEARNING_RATE, MLP, POOL_SIZE, Workload, plain_loop
-from mlcb_torch import Selector, TorchExpert
-from mlcb_torch.tracking import TensorBoardLogger
+from experiments.speed.workloads import BUDGET, MLP, Workload
+from mlcb_torch import StackedBlend
 
 _LARGE_POOL = 1024
+_FASHION_BLOCK = 25
 
 
-def expert(model: torch.nn.Module) -> TorchExpert:
-    return TorchExpert(model, torch.optim.Adam(model.parameters(), LEARNING_RATE))
-
-
-def pool(workload: Workload, size: int = POOL_SIZE) -> dict[str, TorchExpert]:
-    return {f"expert{index}": expert(workload.model()) for index in range(size)}
+def pool(workload: Workload, package: Any = mlcb_torch) -> dict[str, Any]:
+    loss = getattr(package.losses, workload.loss)
+    return {
+        f"expert{index}": package.TorchExpert(*workload.build(), loss=loss)
+        for index in range(workload.pool_size)
+    }
 
 
 @contextmanager
-def whole_rounds(experts: dict[str, TorchExpert], budget: int = BUDGET) -> Iterator[Round]:
-    selector = Selector(experts, budget)
-    with tempfile.TemporaryDirectory() as folder, TensorBoardLogger(selector, folder):
+def logged_rounds(selector: Any, package: Any = mlcb_torch) -> Iterator[Round]:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        package.tracking.TensorBoardLogger(selector, folder),
+    ):
         yield lambda x, y: selector.update(x, y, served=selector.predict(x))
 
 
+def whole_rounds(workload: Workload, package: Any = mlcb_torch) -> Any:
+    """A context that gives the `Round`. `package` may be another version of `mlcb_torch`."""
+    score = workload.score(package.scores)
+    selector = package.Selector(pool(workload, package), workload.budget, score=score)
+    return logged_rounds(selector, package)
+
+
 def against_plain_loop(workload: Workload, blocks: int) -> Comparison:
-    with whole_rounds(pool(workload)) as play:
-        return interleave(play, plain_loop(workload), workload.blocks(blocks))
+    with whole_rounds(workload) as play:
+        return interleave(play, workload.plain_loop(), workload.blocks(blocks))
 
 
 def large_against_small_pool(blocks: int) -> Comparison:
     """After every expert's first update, which allocates its optimizer state and its average."""
     first_updates = -(-_LARGE_POOL // BUDGET // MLP.block)
     data = MLP.blocks(first_updates + blocks)
-    with whole_rounds(pool(MLP, _LARGE_POOL)) as large, whole_rounds(pool(MLP)) as small:
+    with whole_rounds(replace(MLP, pool_size=_LARGE_POOL)) as large, whole_rounds(MLP) as small:
         for block in data[:first_updates]:
             seconds_a_round(large, block)
             seconds_a_round(small, block)
         return interleave(large, small, data[first_updates:])
 
 
-def all_against_two_on_fashion(root: Path) -> Comparison:
-    """One whole pass. The ratio is of total times, as the two come to train other models."""
+def stacked_against_no_blend(root: Path, blocks: int | None) -> Comparison:
+    return _on_fashion(root, blocks, {"budget": 4, "blend": StackedBlend()}, {"budget": 4})
+
+
+def all_against_two(root: Path, blocks: int | None) -> Comparison:
+    return _on_fashion(root, blocks, {"budget": len(TASKS["fashion"].pool)}, {"budget": 2})
+
+
+def _on_fashion(root: Path, blocks: int | None, *options: dict[str, Any]) -> Comparison:
+    """The ratio is of total times, as the models that train differ in cost and change with time."""
     task = TASKS["fashion"]
     rows = task.load(root)
     batches = list(task.batches(rows, seed=0))
-    pools = [{name: task.expert(name, rows, seed=0) for name in task.pool} for _ in range(2)]
-    blocks = [batches[start : start + 25] for start in range(0, len(batches), 25)]
-    with whole_rounds(pools[0], len(task.pool)) as everyone, whole_rounds(pools[1], 2) as two:
-        pairs = [(seconds_a_round(everyone, b), seconds_a_round(two, b)) for b in blocks]
+    starts = range(0, len(batches), _FASHION_BLOCK)[:blocks]
+    first, second = (
+        mlcb_torch.Selector({name: task.expert(name, rows, 0) for name in task.pool}, **each)
+        for each in options
+    )
+    with logged_rounds(first) as ours, logged_rounds(second) as theirs:
+        pairs = [
+            (seconds_a_round(ours, block), seconds_a_round(theirs, block))
+            for block in (batches[start : start + _FASHION_BLOCK] for start in starts)
+        ]
     slow, fast = (sum(seconds) / len(pairs) for seconds in zip(*pairs, strict=True))
     return Comparison(slow, fast, slow / fast, Comparison.of(pairs).quartiles)

@@ -1,5 +1,7 @@
 """A round beside deep-river's: one model predicts a batch, then learns from it."""
 
+from dataclasses import replace
+
 from experiments.speed import library
 from experiments.speed.timing import Comparison, clock, seconds_a_round
 from experiments.speed.workloads import LEARNING_RATE, MLP
@@ -11,7 +13,7 @@ def against_deep_river(blocks: int) -> Comparison:
 
     peer = Classifier(MLP.model(), "cross_entropy", "adam", LEARNING_RATE)
     pairs = []
-    with library.whole_rounds(library.pool(MLP, 1), budget=1) as play:
+    with library.whole_rounds(replace(MLP, pool_size=1, budget=1)) as play:
         for block in MLP.blocks(blocks):
             # Each gets the batch in its own form, made off the clock.
             frames = [(pd.DataFrame(x.numpy()), pd.Series(y.numpy())) for x, y in block]

@@ -3,12 +3,12 @@
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-Batches = Sequence[tuple[Tensor, Tensor]]
-Round = Callable[[Tensor, Tensor], object]
+Batches = Sequence[tuple[Any, Tensor]]
+Round = Callable[[Any, Tensor], object]
 
 WARM_UP_BLOCKS = 2
 
