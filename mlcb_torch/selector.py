@@ -159,7 +159,8 @@ class Selector:
         if y is None:
             raise ValueError("y must be a tensor of targets, got None.")
         data = self._through_backbone(RoundData(x, y, score_on))
-        with self._taking_turn():
+        with self._turn:
+            self._supervisor.settle()
             advice, scored = self._supervisor.score(
                 data,
                 as_tensors(served),

@@ -116,7 +116,9 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"| {title} | {times} | {ratio:.2f} | {low:.2f} to {high:.2f} |", flush=True)
     if "memory" in names:
         copies, gradients = memory.measure()
-        print(f"\nExtra memory an expert: {copies:.2f} copies of its weights, {gradients} gradients")
+        print(
+            f"\nExtra memory an expert: {copies:.2f} copies of its weights, {gradients} gradients"
+        )
     for case in chosen:
         if case.lacks is not None:
             print(f"Skipped {case.title!r}, which needs {case.lacks}.")

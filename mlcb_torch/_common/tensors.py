@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_SMALL = 2**15
 _UNSCALED = torch.ones(1, dtype=torch.float32, device="cpu")
 
 
@@ -92,23 +93,36 @@ def to_device(tree: Any, device: torch.device) -> Any:
 
 def is_finite(tensor: Tensor) -> bool:
     if not tensor.is_floating_point():
-        return True
+        return not tensor.is_complex() or bool(tensor.isfinite().all())
     if tensor.is_sparse:
         tensor = tensor.coalesce().values()
     # One reduction settles nearly every case; only a sum that overflowed needs the second look.
     return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 
+def is_finite_array(array: np.ndarray) -> bool:
+    return bool(np.count_nonzero(np.isfinite(array)) == array.size)  # Cheaper than `all`.
+
+
 def all_finite(tensors: list[Tensor]) -> bool:
     """Whether all are finite, without a wait on the device for each. Gradients must be off."""
+    if all(tensor.is_cpu for tensor in tensors):
+        return _are_finite_on_cpu(tensors)
+    total = torch.nn.utils.get_total_norm(tensors)
+    return math.isfinite(total.item()) or all(map(is_finite, tensors))
+
+
+def _are_finite_on_cpu(tensors: list[Tensor]) -> bool:
+    """Loss scaling's check takes many tensors in one call, but a sum reads twice as fast."""
+    check = getattr(torch, "_amp_foreach_non_finite_check_and_unscale_", None)
+    found, small = np.zeros(1, dtype=np.float32), []
     for tensor in tensors:
-        if tensor.dtype is not torch.float32 or not tensor.is_cpu:
-            total = torch.nn.utils.get_total_norm(tensors)
-            return math.isfinite(total.item()) or all(map(is_finite, tensors))
-    found = np.zeros(1, dtype=np.float32)
-    if tensors:
-        check = torch._amp_foreach_non_finite_check_and_unscale_
-        check(tensors, torch.from_numpy(found), _UNSCALED)
+        if check and tensor.dtype is torch.float32 and tensor.numel() <= _SMALL:
+            small.append(tensor)
+        elif not is_finite(tensor):
+            return False
+    if check and small:
+        check(small, torch.from_numpy(found), _UNSCALED)
     return not found[0]
 
 

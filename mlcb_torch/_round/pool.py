@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,10 +37,11 @@ class Scored(NamedTuple):
     repairable: bool
 
 
-class _AwaitingStep(NamedTuple):
+@dataclass(slots=True)
+class _AwaitingStep:
     member: Member
-    scores: np.ndarray | None
     jointly: bool
+    scores: np.ndarray | None = None
 
 
 class Pool:
@@ -76,31 +78,19 @@ class Pool:
         Afterwards all of them must learn, or all be rewound.
         """
         members = self._residence.fetch(names)
-        audits = {
-            name: self._submit_advice(member, data, data.x, data.y)
-            for name, member in zip(names, members, strict=True)
-            if name in audited
-        }
-        held_out = [self._submit_advice(m, data, *data.scored) for m in members if data.score_on]
+        audits, held_out = {}, {}
+        for name, member in zip(names, members, strict=True) if audited or data.score_on else ():
+            if name in audited:
+                audits[name] = self._submit_advice(member, data, data.x, data.y)
+            if data.score_on:
+                held_out[name] = self._submit_advice(member, data, *data.score_on)
         outcomes: dict[str, Scored | Fault] = {}
-        for position, pending in enumerate(self._score_training_passes(names, members, data)):
-            name, member = names[position], members[position]
-            results: list[Any] = [
-                pending(),
-                audits[name]() if name in audits else None,
-                held_out[position]() if held_out else None,
-            ]
-            if faults := [result for result in results if isinstance(result, Fault)]:
-                outcomes[name] = faults[0]
-                continue
-            own, advice, held = results
-            self._awaiting[name] = self._awaiting[name]._replace(scores=own.scores)
-            outcomes[name] = Scored(
-                own.feedback,
-                None if advice is None else advice.feedback,
-                None if held is None else held.feedback,
-                member.repairable is not None,
-            )
+        for name, own in zip(names, self._score_training_passes(names, members, data), strict=True):
+            awaiting = self._awaiting[name]
+            advice = audits[name]() if name in audits else None
+            held = held_out[name]() if held_out else None
+            outcomes[name] = _scored(own, advice, held, awaiting.member.repairable is not None)
+            awaiting.scores = own.scores if isinstance(own, Measurement) else None
         return outcomes
 
     def rewind(self, names: Iterable[str]) -> None:
@@ -178,26 +168,26 @@ class Pool:
 
     def _score_training_passes(
         self, names: Sequence[str], members: list[Member], data: RoundData
-    ) -> list[Pending]:
+    ) -> Sequence[Measurement | Fault]:
         with DeferredChecks() as checks:
             played = self._start(names, members, data, jointly=True)
         shared = {
             id(p.loss): p.loss for p in played if isinstance(p, Played) and p.loss is not None
         }
         losses = list(map(later, shared.values()))
-        pending = self._submit_all(names, members, played, data)
+        read = self._submit_all(names, members, played, data)
         if checks.passed() and all(math.isfinite(loss().item()) for loss in losses):
-            return pending
+            return read()
         # Alone and with each check made at once, an error shows whose it is.
         self.rewind(names)
         played = self._start(names, members, data, jointly=False)
-        return self._submit_all(names, members, played, data)
+        return self._submit_all(names, members, played, data)()
 
     def _start(
         self, names: Sequence[str], members: list[Member], data: RoundData, jointly: bool
     ) -> list[Played | Exception]:
         for name, member in zip(names, members, strict=True):
-            self._awaiting[name] = _AwaitingStep(member, None, jointly)
+            self._awaiting[name] = _AwaitingStep(member, jointly)
         x, y, on = data.x, data.y, data.on
         return _run(
             members,
@@ -208,7 +198,7 @@ class Pool:
 
     def _submit_all(
         self, names: Sequence[str], members: list[Member], played: list[Any], data: RoundData
-    ) -> list[Pending]:
+    ) -> Callable[[], Sequence[Measurement | Fault]]:
         outputs = [each.outputs if isinstance(each, Played) else each for each in played]
         if not self._vetted.issuperset(names):
             for name, member, each in zip(names, members, outputs, strict=True):
@@ -216,8 +206,9 @@ class Pool:
                     self._scorer.vet(name, member.expert, member.device, data, each)
                     self._vetted.add(name)
         if counted := self._scorer.try_counting_errors(outputs, data.y):
-            return [_ready(measurement) for measurement in counted]
-        return [self._submit(each, data, data.y) for each in outputs]
+            return lambda: counted
+        pending = [self._submit(each, data, data.y) for each in outputs]
+        return lambda: [read() for read in pending]
 
     def _submit(
         self, outputs: Any, data: RoundData, y: Any, count_classes: bool = False
@@ -271,6 +262,16 @@ def _advise(members: Sequence[Member], data: RoundData, x: Any) -> list[Any]:
         members,
         lambda steps, experts, device: steps.advise(experts, data.on(device, x)),
         lambda at, device: members[at].expert.advise(data.on(device, x)),
+    )
+
+
+def _scored(own: Any, advice: Any, held_out: Any, repairable: bool) -> Scored | Fault:
+    """Each of the three is a `Measurement` or a `Fault`, and the last two may be None."""
+    for result in (own, advice, held_out):
+        if isinstance(result, Fault):
+            return result
+    return Scored(
+        own.feedback, advice and advice.feedback, held_out and held_out.feedback, repairable
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -13,12 +14,13 @@ from mlcb_torch._common import targets
 from mlcb_torch._common.index_guard import guarding_indices
 from mlcb_torch._common.readback import DeferredChecks, later, require
 from mlcb_torch._common.targets import ScoreError
-from mlcb_torch._common.tensors import is_finite, leaves
+from mlcb_torch._common.tensors import is_finite, is_finite_array, leaves
 from mlcb_torch._round import suitability
 from mlcb_torch._round.batch import RoundData
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
 
+_sum = np.add.reduce
 _READ_CHANCES = (scores.brier, scores.cross_entropy)
 _READ_LOGITS = (scores.zero_one, scores.hamming, *_READ_CHANCES)
 
@@ -90,14 +92,16 @@ class Scorer:
     def submit(
         self, outputs: Any, data: RoundData, y: Any, count_classes: bool = False
     ) -> Callable[[], Measurement]:
-        """Score outputs against `y`, a part of `data`. A device is read when the result is wanted.
+        """Score outputs against `y`, a part of `data`, by the time that the result is wanted.
 
-        Either stage raises if the outputs are not finite or cannot be scored.
+        A device is given the work now and read then. The CPU does all of it then, when the round's
+        other scores have warmed its caches. Either stage raises if the outputs are not finite or
+        cannot be scored.
         """
-        if not count_classes and (counted := self.try_counting_errors([outputs], y)):
-            return lambda: counted[0]
         device = tensors[0].device if (tensors := leaves(outputs)) else None
         y = data.on(device, y)
+        if device is not None and device.type == "cpu":
+            return partial(self._measure, outputs, y, count_classes)
         with DeferredChecks() as checks:
             parts = [
                 None if p is None else later(p) for p in self._apply(outputs, y, count_classes)
@@ -121,10 +125,8 @@ class Scorer:
             return None
         if classes == 1 or labels.shape != (rows,) or labels.dtype != np.int64:
             return None
-        # Read as unsigned, a negative label is too large. Counting is cheaper than `any` or `all`.
-        if np.count_nonzero(labels.view(np.uint64) >= classes):
-            return None
-        if np.count_nonzero(np.isfinite(logits)) != logits.size:
+        # Read as unsigned, a negative label is too large.
+        if np.count_nonzero(labels.view(np.uint64) >= classes) or not is_finite_array(logits):
             return None
         return [
             Measurement(wrong, _feedback(rows, errors := int(np.count_nonzero(wrong)), errors))
@@ -144,7 +146,12 @@ class Scorer:
         if self.balanced is not None:
             self.balanced.load_state_dict(state["class_shares"] or {"counts": None})
 
-    def _apply(self, outputs: Any, y: Any, count_classes: bool) -> list[Tensor | None]:
+    def _measure(self, outputs: Any, y: Any, count_classes: bool) -> Measurement:
+        if not count_classes and (counted := self.try_counting_errors([outputs], y)):
+            return counted[0]
+        return self._summarise(*self._apply(outputs, y, count_classes))
+
+    def _apply(self, outputs: Any, y: Any, count_classes: bool) -> list[Any]:
         """The scores, which examples have a label, and the counts by class."""
         require_servable(outputs)
         first = next(leaf for leaf in leaves(y) if leaf.ndim)
@@ -156,9 +163,9 @@ class Scorer:
                 f"{tuple(values.shape)}. For a torch loss, pass reduction='none'."
             )
         labelled = classes = None
-        if self.reads_logits or self.score is scores.next_token:
+        if (self.reads_logits or self.score is scores.next_token) and _may_skip_labels(y):
             positions = y.reshape(rows, -1)[:, int(self.score is scores.next_token) :]
-            labelled = (positions != targets.IGNORED).any(dim=1) if y.dtype.is_signed else None
+            labelled = (positions != targets.IGNORED).any(dim=1)
         if count_classes:
             logits = targets.class_logits(outputs)
             labels, counted = targets.class_labels(logits, y)
@@ -167,11 +174,11 @@ class Scorer:
         return [values, labelled, classes]
 
     def _summarise(self, values: Any, labelled: Any, classes: Tensor | None) -> Measurement:
-        every = values.double().numpy(force=True).reshape(-1)
+        every = _as_array(values).astype(np.float64).reshape(-1)
         kept = every if labelled is None else every[labelled.numpy() != 0]
         if not len(kept):
             raise ValueError("every label is -100, so there is nothing to score or learn from")
-        low, high = float(kept.min()), float(kept.max())
+        low, high = kept.item(kept.argmin()), kept.item(kept.argmax())  # Cheaper than `min`.
         if not math.isfinite(high * high + low * low):
             raise ArithmeticError("the score of its outputs is not finite")
         least, most = self._limits
@@ -182,8 +189,18 @@ class Scorer:
                 f"Rescale or clip it, or {remedy}MLCB(bound=...) with SubGaussian or HeavyTailed "
                 "from mlcb_torch.bounds."
             )
-        feedback = _feedback(len(kept), float(kept.sum()), float(np.square(kept).sum()))
+        feedback = _feedback(len(kept), _sum(kept).item(), _sum(kept * kept).item())
         return Measurement(every, feedback, classes)
+
+
+def _may_skip_labels(y: Tensor) -> bool:
+    if not y.is_cpu or not y.dtype.is_signed:
+        return y.dtype.is_signed
+    return bool(np.count_nonzero(_as_array(y) == targets.IGNORED))
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    return (tensor.float() if tensor.dtype is torch.bfloat16 else tensor).numpy(force=True)
 
 
 def _feedback(rows: int, total: float, squares: float) -> Feedback:

@@ -204,9 +204,9 @@ class Supervisor:
         self.settle()
         outputs = _or_bad_batch(partial(self._blend.mix, advice)) if served is None else served
         pending = self._submit_outputs(outputs, data, y, count_classes)
-        pending()  # The blend's own loss must not meet a bad label first.
+        measured = pending()  # The blend's own loss must not meet a bad label first.
         teach = _or_bad_batch(partial(self._blend.prepare_step, advice, y))
-        return _Submitted(next(iter(advice)), pending, False, teach)
+        return _Submitted(next(iter(advice)), lambda: measured, False, teach)
 
     def _submit_outputs(self, outputs: Any, data: RoundData, y: Any, count: bool) -> Pending:
         read = _or_bad_batch(lambda: self._scorer.submit(outputs, data, y, count))

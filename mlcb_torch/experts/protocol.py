@@ -49,7 +49,7 @@ class Played(NamedTuple):
 
     outputs: Any
     loss: Tensor | None = None
-    """Its training loss, or a sum that has it as a term, left unread so that no device is waited
+    """Its training loss, or a mean that it is part of, left unread so that no device is waited
     for. If it turns out not to be finite, the expert is rewound and plays again alone."""
 
 

@@ -19,13 +19,20 @@ from toys import batch, expert, network, pool, run
 JOINED = [
     partial(optim.Adam, lr=0.1, betas=(0.8, 0.9), eps=1e-3, weight_decay=0.1),
     partial(optim.AdamW, lr=0.03, weight_decay=0.3, amsgrad=True),
-    partial(optim.SGD, lr=0.1, momentum=0.9, nesterov=True),
+    partial(optim.SGD, lr=0.1, momentum=0.9, maximize=True),
     partial(optim.RMSprop, centered=True, momentum=0.5),
     *(optim.Adagrad, optim.Adadelta, optim.Adamax, optim.NAdam, optim.RAdam, optim.ASGD),
     optim.Rprop,
     lambda w: optim.Adam([{"params": (w := list(w))[:2]}, {"params": w[2:], "lr": 0.1}]),
 ]
-OTHERS = [partial(optim.AdamW, lr=0.01, fused=True), optim.SGD, optim.Adafactor]
+DIRECT = [
+    optim.SGD,
+    partial(optim.SGD, lr=0.1, momentum=0.9, nesterov=True, weight_decay=0.01),
+    partial(optim.SGD, lr=0.1, momentum=0.7, dampening=0.2),
+    partial(optim.AdamW, lr=0.01, fused=True),
+    partial(optim.Adam, lr=0.01, weight_decay=0.1, fused=True),
+]
+OTHERS = [partial(optim.SGD, momentum=0.5, fused=True), optim.Adafactor]
 
 
 class Binned(nn.EmbeddingBag):
@@ -41,7 +48,7 @@ class Binned(nn.EmbeddingBag):
 def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
     joined, real = set(), flat._FlatGroup.step
     monkeypatch.setattr(flat._FlatGroup, "step", lambda g, step: joined.add(g) or real(g, step))
-    makers = JOINED + OTHERS
+    makers = JOINED + DIRECT + OTHERS
     models = [network(seed=seed) for seed in range(len(makers))]
     plain = copy.deepcopy(models)
     experts = {
@@ -65,6 +72,17 @@ def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
     assert len(joined) == (len(JOINED) + 1 if all(flat._agreement.values()) else len(joined))
 
 
+def split_the_group(optimizer):
+    optimizer.add_param_group({"params": [optimizer.param_groups[0]["params"].pop()], "lr": 0.5})
+
+
+def states_of(optimizer):
+    return [(state, key) for state in optimizer.state.values() for key in state if "sq" not in key]
+
+
+@pytest.mark.parametrize(
+    "make", [optim.Adam, partial(optim.Adam, fused=True), partial(optim.SGD, momentum=0.5)]
+)
 @pytest.mark.parametrize(
     "meddle",
     [
@@ -72,15 +90,19 @@ def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
         lambda o: o.param_groups[0].update(weight_decay=0.5),
         lambda o: o.state.clear(),
         lambda o: o.load_state_dict(copy.deepcopy(o.state_dict())),
-        lambda o: [state["exp_avg"].zero_() for state in o.state.values()],
-        lambda o: [state.update(exp_avg=-state["exp_avg"]) for state in o.state.values()],
+        lambda o: [state[key].mul_(2) for state, key in states_of(o)],
+        lambda o: [state.update({key: 2 * state[key]}) for state, key in states_of(o)],
+        lambda o: o.state.update({w: copy.deepcopy(state) for w, state in o.state.items()}),
+        lambda o: o.param_groups[0].update(maximize=True),
+        split_the_group,
         lambda o: o.param_groups[0]["params"][0].requires_grad_(False),
     ],
 )
-def test_the_user_may_meddle_with_the_optimizer_between_rounds(meddle):
+def test_the_user_may_meddle_with_the_optimizer_between_rounds(meddle, make):
     states = []
     for fast in (True, False):
-        selector = Selector({"a": (learner := expert())}, 1, fast=fast)
+        learner = TorchExpert(model := network(), make(model.parameters(), 0.03))
+        selector = Selector({"a": learner}, 1, fast=fast)
         run(selector, 4)
         meddle(learner.optimizer)
         run(selector, 4)
@@ -101,7 +123,7 @@ def test_ignored_labels_count_alike_in_the_shared_loss():
 
 def test_the_simple_route_takes_no_shortcut(monkeypatch):
     monkeypatch.setattr(DenseStack, "forward", None)
-    monkeypatch.setattr(flat.LeanStep, "__call__", None)
+    monkeypatch.setattr(flat.FlatStep, "attempt", None)
     selector = Selector({"a": expert()}, 1, fast=False)
     run(selector, 4)
     assert selector.row("a").updates == 4
@@ -123,8 +145,16 @@ def test_torchs_private_names_have_fallbacks(monkeypatch):
         return default[0] if name.startswith("_") else getattr(owner, name, *default)
 
     monkeypatch.setattr(private, "getattr", without_privates, raising=False)
+    monkeypatch.setattr(private, "add_each_", None)
     assert same(race(), usual)
-    assert {"_foreach_lerp_", "_foreach_copy_", "_indices", "_buffers", "_BatchNorm"} <= asked
+    assert {
+        "_foreach_lerp_",
+        "_foreach_copy_",
+        "_engine_run_backward",
+        "_indices",
+        "_buffers",
+        "_BatchNorm",
+    } <= asked
 
 
 @pytest.mark.parametrize("score", [None, scores.brier])

@@ -12,6 +12,8 @@ from torch.nn import functional
 
 from mlcb_torch.experts._torch import private
 
+_ALIGNMENT = 64
+"""Of a new tensor, in bytes."""
 _relu_backward = torch.ops.aten.threshold_backward.default
 _Layer = tuple[Tensor | None, Tensor | None]
 """A weight and a bias. A ReLU has no weight."""
@@ -72,7 +74,9 @@ class DenseStack(NamedTuple):
             x = x.flatten(self.flatten.start_dim, self.flatten.end_dim)
         if x.ndim != 2 or not x.is_contiguous() or torch.is_autocast_enabled("cpu"):
             return None
-        x, inputs = x.clone(), []  # A kernel's rounding may depend on its input's alignment.
+        if x.data_ptr() % _ALIGNMENT:  # A kernel's rounding may depend on it.
+            x = x.clone()
+        inputs = []
         for weight, bias in self.layers:
             inputs.append(x)
             x = x.relu() if weight is None else functional.linear(x, weight, bias)

@@ -5,6 +5,7 @@ fails, each repeats that part by itself, so one expert's trouble never reaches a
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch.nn import functional
 
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.tensors import all_finite, detached
+from mlcb_torch.experts._torch.private import GradientMode, backward
 from mlcb_torch.experts._torch.trainer import Trainer
 from mlcb_torch.experts.protocol import Played
 
@@ -26,7 +28,7 @@ class Together:
     def play(self, experts: Sequence[Any], x: Any, y: Any) -> list[Played | Exception]:
         outcomes: dict[Trainer, Any] = {}
         graphs: dict[Trainer, Any] = {}
-        with torch.enable_grad():
+        with GradientMode(True):
             for expert in experts:
                 trainer = expert.trainer
                 outputs = outcomes[trainer] = _attempt(trainer.forward, x, y, True)
@@ -43,10 +45,10 @@ class Together:
         return list(outcomes.values())
 
     def learn(self, experts: Sequence[Any]) -> list[Exception | None]:
-        with torch.no_grad():
+        with GradientMode(False):
             moved = [_attempt(expert.trainer.step, True) for expert in experts]
-            sound = [each for each in moved if not isinstance(each, Exception)]
-            all_are = _attempt(all_finite, [tensor for each in sound for tensor in each]) is True
+            unchecked = [w for each in moved if not isinstance(each, Exception) for w in each]
+            all_are = not unchecked or _attempt(all_finite, unchecked) is True
             return [
                 each if isinstance(each, Exception) else _attempt(_finish, e.trainer, each, all_are)
                 for e, each in zip(experts, moved, strict=True)
@@ -69,21 +71,29 @@ def _attempt(action: Callable[..., Any], *arguments: Any) -> Any:
 
 def _backward(graphs: dict[Trainer, Any], y: Any) -> dict[Trainer, Played]:
     sharing = [trainer for trainer in graphs if trainer.shares_loss]
-    shared = _summed_cross_entropy([graphs[trainer] for trainer in sharing], y)
-    losses = {} if shared is None else dict.fromkeys(sharing, shared.detach())
-    roots = [] if shared is None else [shared]
+    losses, roots, slopes = {}, [], []
+    if (mean := _mean_cross_entropy([graphs[trainer] for trainer in sharing], y)) is not None:
+        losses = dict.fromkeys(sharing, mean.detach())
+        if mean.requires_grad:
+            roots, slopes = [mean], [_constant(len(sharing), mean.dtype, mean.device)]
     for trainer, outputs in graphs.items():
         if trainer not in losses:
             loss = trainer.loss_of(outputs)
             losses[trainer] = loss.detach()
             if (root := trainer.root(loss)) is not None:
                 roots.append(root)
-    if roots := [root for root in roots if root.requires_grad]:
-        torch.autograd.backward(roots)
-    with torch.no_grad():
+                slopes.append(torch.ones_like(root))
+    if roots:
+        backward(roots, slopes)
+    with GradientMode(False):
         for trainer, loss in losses.items():
             trainer.keep_gradients(loss)
     return {t: Played(detached(outputs), losses[t]) for t, outputs in graphs.items()}
+
+
+@lru_cache(maxsize=64)
+def _constant(value: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((), value, dtype=dtype, device=device)
 
 
 def _play_again(trainer: Trainer, x: Any, y: Any) -> Played:
@@ -95,8 +105,8 @@ def _finish(trainer: Trainer, moved: list[Tensor], all_are_finite: bool) -> None
     trainer.finish(all_are_finite or all_finite(moved))
 
 
-def _summed_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
-    """The sum of their mean losses, if they are ordinary logits."""
+def _mean_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
+    """The mean of their losses, if they are ordinary logits."""
     if len(logits) < 2 or not isinstance(y, Tensor) or y.dtype is not torch.int64 or y.ndim != 1:
         return None
     first = logits[0]
@@ -109,4 +119,4 @@ def _summed_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
             or (outputs.shape, outputs.dtype, outputs.device) != kind
         ):
             return None
-    return functional.cross_entropy(torch.cat(logits), torch.cat([y] * len(logits))) * len(logits)
+    return functional.cross_entropy(torch.cat(logits), torch.cat([y] * len(logits)))

@@ -7,11 +7,40 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.overrides import has_torch_function
 
 _MODULES = import_module("torch.nn.modules.module")
 _OPTIMIZERS = import_module("torch.optim.optimizer")
 _CALL_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_CALL_HOOKS = tuple(f"_global{name}" for name in _CALL_HOOKS)
+_set_grad_enabled = getattr(torch._C, "_set_grad_enabled", torch.set_grad_enabled)
+
+add_each: Any = getattr(torch, "_foreach_add", None)
+add_each_: Any = getattr(torch, "_foreach_add_", None)
+multiply_each_: Any = getattr(torch, "_foreach_mul_", None)
+fused_adam_: Any = getattr(torch, "_fused_adam_", None)
+fused_adamw_: Any = getattr(torch, "_fused_adamw_", None)
+
+
+def has_kernels() -> bool:
+    """Whether the five above exist. Without them, an optimizer takes its own steps."""
+    return all((add_each, add_each_, multiply_each_, fused_adam_, fused_adamw_))
+
+
+class GradientMode:
+    """`torch.enable_grad()` or `torch.no_grad()`, in a third of the time."""
+
+    __slots__ = ("_before", "_enabled")
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+
+    def __enter__(self) -> None:
+        self._before = torch.is_grad_enabled()
+        _set_grad_enabled(self._enabled)
+
+    def __exit__(self, *failure: object) -> None:
+        _set_grad_enabled(self._before)
 
 
 def lerp_each(targets: list[Tensor], sources: list[Tensor], share: float) -> None:
@@ -28,6 +57,22 @@ def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
         return
     for target, source in zip(targets, sources, strict=True):
         target.copy_(source)
+
+
+def backward(roots: list[Tensor], slopes: list[Tensor]) -> None:
+    """`torch.autograd.backward` without the checks of its arguments, which small models feel."""
+    engine = getattr(torch.autograd, "_engine_run_backward", None)
+    if engine is None or has_torch_function(roots):
+        torch.autograd.backward(roots, slopes)
+    else:
+        engine(tuple(roots), tuple(slopes), False, False, (), True, accumulate_grad=True)
+
+
+def skip_graph_check(optimizer: Optimizer) -> None:
+    """For an optimizer on the CPU, which need not ask in each step about a GPU's graphs."""
+    for name in ("_accelerator_graph_capture_health_check", "_cuda_graph_capture_health_check"):
+        if getattr(optimizer, name, None) is not None:
+            setattr(optimizer, name, lambda: None)
 
 
 def touched_rows(gradient: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn, optim
 from torch.optim import Optimizer
 
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch.experts._torch.flat import LeanStep
+from mlcb_torch.experts._torch.flat import FlatStep
 from mlcb_torch.experts._torch.private import touched_rows
 from mlcb_torch.experts._torch.schedule import Schedule
 from mlcb_torch.experts._torch.weights import stepped_by
@@ -56,7 +56,7 @@ class Stepper:
         self.sums: dict[Tensor, Tensor] = {}
         """By weight, the gradients of the `summed` batches since the last step."""
         self.summed = 0
-        self.lean_step = LeanStep(optimizer)
+        self.flat = FlatStep(optimizer)
         self._unstepped: list[Tensor] = []
         self._kinds: dict[Tensor, tuple[Any, ...]] = {}
 
@@ -65,7 +65,7 @@ class Stepper:
         optimizer = self.optimizer
         stepped = set(map(id, stepped_by(optimizer)))
         self._unstepped = [weight for weight in model.parameters() if id(weight) not in stepped]
-        self.lean_step.forget()
+        self.flat.forget()
         before, self._kinds = self._kinds, {w: _kind(w) for w in stepped_by(optimizer)}
         changed = [w for w, kind in self._kinds.items() if before.get(w, kind) != kind]
         for weight in changed:
@@ -119,26 +119,34 @@ class Stepper:
         return rows
 
     def step(
-        self, gradients: Gradients, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool
-    ) -> None:
-        """Gradients must be off."""
-        optimizer: Any = self.optimizer
+        self, gradients: Gradients, loss: Tensor, evaluate: Callable[[], Tensor], flat: bool
+    ) -> list[Tensor]:
+        """Returns the weights that are not known to be finite. Gradients must be off.
+
+        `flat` allows the flat step, for which no gradient may be sparse.
+        """
+        unchecked = None
+        if self.needs_closure:
+            self._step_by(gradients, self.optimizer.step, lambda: self._reevaluate(evaluate))
+        elif self.scaler is not None and gradients.values:
+            self._step_by(gradients, self._scaled_step, self.scaler)
+        else:
+            if self._clip is not None:
+                gradients = Gradients(gradients.weights, _clipped(gradients.values, self._clip))
+            if not flat or (unchecked := self.flat.attempt(*gradients)) is None:
+                self._step_by(gradients, self.optimizer.step)
+        if self.schedule is not None:
+            self.schedule.advance(loss)
+        return gradients.weights if unchecked is None else unchecked
+
+    def _step_by(self, gradients: Gradients, step: Callable[..., object], *arguments: Any) -> None:
         try:
             for weight, value in zip(*gradients, strict=False):
                 weight.grad = value
-                lean = lean and not value.is_sparse
-            if self.needs_closure:
-                optimizer.step(lambda: self._reevaluate(evaluate))
-            elif self.scaler is not None and gradients.values:
-                self._scaled_step(self.scaler)
-            else:
-                self._clip_gradients()
-                self.lean_step(gradients.weights) if lean else optimizer.step()
+            step(*arguments)
         finally:
             for weight in gradients.weights:
                 weight.grad = None
-        if self.schedule is not None:
-            self.schedule.advance(loss)
 
     def _scaled_step(self, scaler: torch.amp.GradScaler) -> None:
         scaler.unscale_(self.optimizer)
@@ -156,19 +164,11 @@ class Stepper:
         return kind in (optim.SparseAdam, optim.Adagrad)
 
     def _clip_gradients(self) -> None:
-        if self._clip is None:
-            return
-        values = []
-        for weight in stepped_by(self.optimizer):
-            if weight.grad is not None and weight.grad.is_sparse:
-                weight.grad = weight.grad.coalesce()
-                values.append(weight.grad.values())
-            elif weight.grad is not None:
-                values.append(weight.grad)
-        # As `clip_grad_norm_`, which takes no sparse gradients.
-        factor = (self._clip / (nn.utils.get_total_norm(values) + 1e-6)).clamp(max=1.0)
-        for value in values:
-            value.mul_(factor.to(value.device))
+        if self._clip is not None:
+            weights: list[Any] = [w for w in stepped_by(self.optimizer) if w.grad is not None]
+            values = _clipped([weight.grad for weight in weights], self._clip)
+            for weight, value in zip(weights, values, strict=True):
+                weight.grad = value
 
     def _reevaluate(self, evaluate: Callable[[], Tensor]) -> Tensor:
         self.take_gradients()
@@ -179,6 +179,16 @@ class Stepper:
             weight.grad = None
         self._clip_gradients()
         return loss.detach()
+
+
+def _clipped(gradients: list[Tensor], largest_norm: float) -> list[Tensor]:
+    """As `clip_grad_norm_`, which takes no sparse gradients. Dense ones are changed in place."""
+    gradients = [each.coalesce() if each.is_sparse else each for each in gradients]
+    values = [each.values() if each.is_sparse else each for each in gradients]
+    factor = (largest_norm / (nn.utils.get_total_norm(values) + 1e-6)).clamp(max=1.0)
+    for value in values:
+        value.mul_(factor.to(value.device))
+    return gradients
 
 
 def _kind(weight: Tensor) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, slot_name
 from mlcb_torch.experts._torch.dense import DensePass, DenseStack
 from mlcb_torch.experts._torch.mirror import Mirror
 from mlcb_torch.experts._torch.modes import has_modes, setting, start_training
-from mlcb_torch.experts._torch.private import is_batch_norm
+from mlcb_torch.experts._torch.private import GradientMode, is_batch_norm
 from mlcb_torch.experts._torch.random import Seeded, step_seed
 from mlcb_torch.experts._torch.runner import Runner, rows_of
 from mlcb_torch.experts._torch.schedule import Schedule
@@ -25,12 +26,14 @@ from mlcb_torch.experts._torch.state import Saver, State, loss_module
 from mlcb_torch.experts._torch.stepper import Gradients, Stepper
 from mlcb_torch.experts._torch.weights import FrozenCheck, Weights, stepped_by
 from mlcb_torch.experts.protocol import Played
-from mlcb_torch.losses import Loss, cross_entropy
+from mlcb_torch.losses import Loss, cross_entropy, next_token, squared
 
 _SMALL = 2**18
 """With more weights than this, sharing a backward pass saves nothing and keeps graphs in memory."""
 _CHECKED_UPDATES = 3
 """In so many first updates, frozen weights are checked for staying so."""
+_BUILT_IN_LOSSES = (cross_entropy, next_token, squared)
+_IS_SPARSE = attrgetter("is_sparse")
 
 
 class Setup(NamedTuple):
@@ -82,13 +85,14 @@ class Trainer:
         self._play: _Play | None = None
         self._bound: Mirror | None = None
         self._has_warned = False
+        self._loss_draws_nothing = any(setup.loss is each for each in _BUILT_IN_LOSSES)
         self.shares_backward = False
         self.shares_loss = setup.loss is cross_entropy and self._stepper.takes_loss_as_is
 
     # Serving
 
     def advise(self, x: Any, lean: bool = False) -> Any:
-        with self._served.lock, torch.no_grad():
+        with self._served.lock, GradientMode(False):
             self._follow(x)
             return self._served.advise(x, lean)
 
@@ -144,7 +148,7 @@ class Trainer:
             play = self._play = _Play(x, y, backup, frozen)
         self._stepper.take_gradients()  # Any that the user's own code has left.
         if lean and self._dense is not None and self._dense.can_train():
-            with torch.no_grad():
+            with GradientMode(False):
                 play.dense = self._dense.forward(x)
             if play.dense is not None:
                 return play.dense.outputs.requires_grad_()
@@ -153,6 +157,8 @@ class Trainer:
     def loss_of(self, outputs: Any) -> Tensor:
         assert self._play is not None
         y = to_device(self._play.y, self.runner.device)
+        if self._loss_draws_nothing:
+            return self.setup.loss(outputs, y)
         with self._seeded(salt=1):  # A loss may draw negatives or noise.
             loss = self.setup.loss(outputs, y)
         return loss.mean() if loss.ndim else loss
@@ -164,7 +170,7 @@ class Trainer:
         loss = self.loss_of(outputs)
         if (root := self.root(loss)) is not None:
             root.backward()
-        with torch.no_grad():
+        with GradientMode(False):
             self.keep_gradients(loss := loss.detach())
         return Played(detached(outputs), loss)
 
@@ -189,15 +195,16 @@ class Trainer:
             self._adopt(moving)
         if self.setup.averaging.of_scored_iterates:
             self._absorb(play)
-        rows = stepper.moving_rows(gradients)
+        is_sparse = any(map(_IS_SPARSE, gradients.values))
+        rows = stepper.moving_rows(gradients) if is_sparse else {}
         if rows or served.average.tables:
             with served.lock:
                 served.average.expect_step(moving, rows)
-        stepper.step(gradients, play.loss, lambda: self.loss_of(self._run(play)), lean)
+        unchecked = stepper.step(gradients, play.loss, self._loss_again, lean and not is_sparse)
         play.gradients, play.has_stepped = None, True
         if rows:
-            return [w.index_select(0, rows[id(w)]) if id(w) in rows else w for w in moving]
-        return moving
+            return [w.index_select(0, rows[id(w)]) if id(w) in rows else w for w in unchecked]
+        return unchecked
 
     def finish(self, is_finite: bool) -> None:
         play = self._play
@@ -215,7 +222,7 @@ class Trainer:
 
     def own_tensors(self) -> list[Tensor]:
         stepper, served = self._stepper, self._served
-        stepper.lean_step.release()
+        stepper.flat.release()
         own = self.weights.find_own() if served.mirror is None else self.weights.own
         tensors = [*own.values(), *stepper.sums.values()]
         tensors += leaves(list(self.setup.optimizer.state.values()))
@@ -306,6 +313,10 @@ class Trainer:
             # One row has no batch statistics, so BatchNorm uses its running ones.
             with setting(self._batch_norms, training=False):
                 return self.runner.run(self.setup.model, play.x)
+
+    def _loss_again(self) -> Tensor:
+        assert self._play is not None
+        return self.loss_of(self._run(self._play))
 
     def _absorb(self, play: _Play) -> None:
         served, seed = self._served, step_seed(self._seed, self._updates + 1)
