@@ -1,16 +1,18 @@
 """A blend for classifiers that learns, class by class, which member to believe."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from mlcb_torch._common import targets
 from mlcb_torch._common.targets import is_binary, output_tensor
-from mlcb_torch._common.tensors import is_finite, snapshot, with_mixed
+from mlcb_torch._common.tensors import snapshot, with_mixed
 from mlcb_torch.blend import Blend
-from mlcb_torch.losses import cross_entropy
 
 __all__ = ["StackedBlend"]
 
@@ -63,8 +65,8 @@ class _Fit(NamedTuple):
     def rows(self, names: list[str]) -> Tensor:
         """Where these members' features are."""
         width = 2 * self.matrix.shape[1]
-        rows = [self.names.index(name) * width + row for name in names for row in range(width)]
-        return torch.tensor(rows, dtype=torch.int64, device="cpu")
+        starts = np.array([self.names.index(name) * width for name in names])
+        return torch.from_numpy((starts[:, None] + np.arange(width)).ravel())
 
     def among(self, names: list[str], classes: int) -> "_Fit":
         """The fit for other members. One that joins starts at zero."""
@@ -92,8 +94,21 @@ class _Fit(NamedTuple):
         curvature = torch.addmm(self.curvature, weighted.T, features, beta=kept)
         damped = curvature.clone()
         damped.diagonal().add_(_RIDGE)
-        step = torch.cholesky_solve(features.T @ gradient, torch.linalg.cholesky(damped))
+        root = torch.linalg.cholesky(damped.T)  # It is symmetric, and LAPACK reads by column.
+        step = torch.cholesky_solve(features.T @ gradient, root)
         return _Fit(self.names, self.rounds + 1, harm, self.matrix - step, curvature)
+
+
+class _Reading(NamedTuple):
+    """One batch's advice, as the blend stood. All but `mean` is float64 on the CPU."""
+
+    advice: Mapping[str, Any]
+    mean: Tensor
+    logits: Tensor
+    """[batch, 1 + members, classes]: the mean's, then the members' in the order of their names."""
+    features: Tensor
+    fit: _Fit
+    shift: Tensor
 
 
 class StackedBlend(Blend):
@@ -109,10 +124,14 @@ class StackedBlend(Blend):
     def __init__(self, size: int = 6) -> None:
         super().__init__(size)
         self._fit = _Fit.empty()
+        self._latest: tuple[_Reading, object, _Fit] | None = None
+        """The last reading, for the step that follows, and the weights and fit that it is by."""
 
     def mix(self, advice: Mapping[str, Any]) -> Any:
-        mean, features, fit = self._read(advice)
-        return with_mixed(next(iter(advice.values())), [_shifted(mean, features @ fit.matrix)])
+        learned, fit = self._learned, self._fit
+        reading = self._read(advice)
+        self._latest = reading, learned, fit
+        return with_mixed(next(iter(advice.values())), [_shifted(reading.mean, reading.shift)])
 
     def forget(self, name: str) -> None:
         super().forget(name)
@@ -128,23 +147,33 @@ class StackedBlend(Blend):
         self._fit = _Fit.from_state(state["fit"]) if stacked else _Fit.empty()
 
     def prepare_step(self, advice: Mapping[str, Any], y: Any) -> Callable[[], None]:
-        learn_mean = super().prepare_step(advice, y)
-        mean, features, fit = self._read(advice)
-        mean, y = mean.cpu().double().clamp(min=-1e4), y.cpu()  # Masked logits are −∞.
-        with torch.enable_grad():
-            shift = (features @ fit.matrix).requires_grad_()
-            added = len(y) * (cross_entropy(_shifted(mean, shift), y) - cross_entropy(mean, y))
-            (gradient,) = torch.autograd.grad(added, shift)
+        _, mean, logits, features, fit, shift = self._latest_reading(advice) or self._read(advice)
+        wanted, counted = _label_chances(mean.cpu(), y.cpu())
+        logits = logits.clamp(min=-1e4)  # Masked logits are −∞.
+        # Before the shift and after it, the cross-entropy and its gradient in the logits.
+        logs = torch.stack([logits[:, 0], logits[:, 0] + shift]).log_softmax(2)
+        before, after = (logs * wanted).sum((1, 2)).neg().tolist()
+        of_mean, of_shifted = logs.exp() * wanted.sum(1, keepdim=True) - wanted
+        pulls = (logits[:, 1:] * of_mean.unsqueeze(1)).sum((0, 2)).tolist()
+        pull_of = dict(zip(fit.names, pulls, strict=True))
+        share_of = dict(zip(advice, self.weights(list(advice)), strict=True))
+        usual = sum(share * pull_of[name] for name, share in share_of.items())
+        scale = len(y) / counted  # Rows without a label count as the others do.
 
         def learn() -> None:
-            learn_mean()
-            if is_finite(added):
-                self._fit = fit.stepped(features, gradient, added.item())
+            self.learn({n: share * (pull_of[n] - usual) / counted for n, share in share_of.items()})
+            if math.isfinite(added := (after - before) * scale):
+                self._fit = fit.stepped(features, of_shifted * scale, added)
 
         return learn
 
-    def _read(self, advice: Mapping[str, Any]) -> tuple[Tensor, Tensor, _Fit]:
-        """The weighted mean, how the members depart from it, and the fit for these members."""
+    def _latest_reading(self, advice: Mapping[str, Any]) -> _Reading | None:
+        latest, self._latest = self._latest, None
+        if latest is None or latest[1] is not self._learned or latest[2] is not self._fit:
+            return None
+        return latest[0] if latest[0].advice is advice else None
+
+    def _read(self, advice: Mapping[str, Any]) -> _Reading:
         mean, names = output_tensor(super().mix(advice)), sorted(advice)
         classes = self._classes(mean)
         # On the CPU, as not every device has float64.
@@ -157,7 +186,8 @@ class StackedBlend(Blend):
         floored = logs.clamp(min=-_LOG_FLOOR) / _LOG_FLOOR
         views = torch.cat([logs.exp(), floored - floored.mean(2, keepdim=True)], dim=2)
         features = (views[:, 1:] - views[:, :1]).flatten(1).nan_to_num()
-        return mean, features, self._fit.among(names, classes)
+        fit = self._fit.among(names, classes)
+        return _Reading(advice, mean, logits, features, fit, features @ fit.matrix)
 
     def _classes(self, outputs: Tensor) -> int:
         if outputs.ndim not in (1, 2):
@@ -177,6 +207,23 @@ class StackedBlend(Blend):
                 f"with {classes} classes have {self.size * classes}. Use fewer members, or a plain "
                 "blend."
             )
+
+
+def _label_chances(logits: Tensor, y: Tensor) -> tuple[Tensor, int]:
+    """Each class's chance by each label, all 0 where it is skipped, and how many are not."""
+    counted: Tensor | None = None
+    if is_binary(logits):
+        ones, counted = targets.binary_targets(logits, y)
+        chances = torch.stack([1 - ones.flatten(), ones.flatten()], dim=1).double()
+    elif y.shape == logits.shape:
+        chances = y.double()
+    else:
+        labels, counted = targets.class_labels(logits, y)
+        chances = logits.new_zeros(logits.shape, dtype=torch.float64)
+        chances.scatter_(1, labels.unsqueeze(1), 1.0)
+    if counted is None:
+        return chances, len(chances)
+    return chances * counted.view(-1, 1), max(int(counted.sum()), 1)
 
 
 def _shifted(outputs: Tensor, shift: Tensor) -> Tensor:

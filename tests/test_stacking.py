@@ -73,6 +73,21 @@ def test_the_first_step_is_the_documented_one():
     torch.testing.assert_close(selector.state_dict()["blend"]["fit"]["matrix"], expected)
 
 
+@pytest.mark.parametrize("labels", ["classes", "some skipped", "soft", "one logit"])
+def test_its_weights_learn_as_a_plain_blends_do(labels):
+    """The plain blend has its slopes from autograd, and the stacked one from a formula."""
+    rng, blends = torch.Generator().manual_seed(0), (Blend(), StackedBlend())
+    for _ in range(5):
+        shape = (8, 1) if labels == "one logit" else (8, 3)
+        advice = {name: torch.randn(shape, generator=rng) for name in "cab"}
+        y = torch.randint(2, (8,), generator=rng)
+        y[: 3 * (labels in ("some skipped", "one logit"))] = -100
+        y = torch.randn(shape, generator=rng).softmax(1) if labels == "soft" else y
+        for blend in blends:
+            blend.prepare_step(advice, y)()
+    assert blends[1].weights(list("cab")) == pytest.approx(blends[0].weights(list("cab")), 1e-4)
+
+
 def test_members_that_agree_are_served_as_they_are():
     selector = readers()
     late_error(selector, map(specialists, range(20)))
