@@ -103,6 +103,12 @@ def test_a_round_makes_no_pass_over_the_table(optimizer):
     assert [name for name in passes if not any(part in name for part in by_row)] == []
 
 
+@pytest.mark.parametrize("row", [-1, 40])
+def test_advice_refuses_a_row_that_the_table_lacks(row):
+    with pytest.raises(IndexError):
+        train(made("table"), range(2)).advise(torch.tensor([[0, 1, row]]))
+
+
 def test_a_row_that_diverges_is_noticed():
     learner = train(made("bag"), range(2))
     learner.optimizer.param_groups[0]["lr"] = float("inf")

@@ -19,6 +19,13 @@ _FORGOTTEN = 20.0
 _ABOUT_THE_TABLE = frozenset(("__get__", "__len__", "dim", "numel", "size"))
 
 
+def take_rows(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[rows]`. NumPy fetches scattered rows in about half of torch's time."""
+    if table.is_cpu and table.dtype is torch.float32 and table.is_contiguous():
+        return torch.from_numpy(table.detach().numpy().take(rows.numpy(), axis=0))
+    return table.index_select(0, rows)
+
+
 class LazyTable:
     """Row i of `sums` was the average when the clock stood at `stamps[i]`."""
 
@@ -40,8 +47,8 @@ class LazyTable:
         """The average of these rows, or of all."""
         sums, live, stamps = self._sums, self._live, self.stamps
         if rows is not None:
-            sums, live = sums.index_select(0, rows), live.index_select(0, rows)
-            stamps = stamps.index_select(0, rows)
+            stamps = stamps.index_select(0, rows)  # First, as it refuses a negative row.
+            sums, live = take_rows(sums, rows), take_rows(live, rows)
         kept = torch.sub(stamps, self.clock).to(sums.dtype).div_(_TICKS)
         shares = kept.expm1_().neg_().view(-1, *[1] * (sums.ndim - 1))
         return torch.lerp(sums, live.to(sums.dtype), shares)

@@ -19,6 +19,7 @@ from mlcb_torch.experts._torch.mirror import Mirror
 from mlcb_torch.experts._torch.modes import has_modes, setting, start_training
 from mlcb_torch.experts._torch.private import GradientMode, is_batch_norm
 from mlcb_torch.experts._torch.random import Seeded, step_seed
+from mlcb_torch.experts._torch.rows import take_rows
 from mlcb_torch.experts._torch.runner import Runner, rows_of
 from mlcb_torch.experts._torch.schedule import Schedule
 from mlcb_torch.experts._torch.served import Served, has_lazy_tensors
@@ -203,7 +204,7 @@ class Trainer:
         unchecked = stepper.step(gradients, play.loss, self._loss_again, lean and not is_sparse)
         play.gradients, play.has_stepped = None, True
         if rows:
-            return [w.index_select(0, rows[id(w)]) if id(w) in rows else w for w in unchecked]
+            return [take_rows(w, rows[id(w)]) if id(w) in rows else w for w in unchecked]
         return unchecked
 
     def finish(self, is_finite: bool) -> None:
