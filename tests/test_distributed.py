@@ -11,12 +11,12 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from rank_toys import FirstAndFourth
 from torch import nn
 
-from mlcb_torch import Selector, StackedBlend, scores
+from mlcb_torch import Selector, StackedBlend, TorchExpert, scores
 from mlcb_torch._round.placement import Balancer, first_rank
 from mlcb_torch.distributed import DistributedSelector
-from mlcb_torch.schedulers import Plan, RoundRobin
 from mlcb_torch.testing.experts import same
 
 from toys import Saboteur, batch, expert, run
@@ -61,13 +61,6 @@ def eventful_run(make_selector, admit):
     return {"seen": seen, "held": held, "experts": selector.state_dict()["experts"]}
 
 
-class FirstAndFourth(RoundRobin):
-    """Trains two experts that are dealt to one rank."""
-
-    def plan(self):
-        return Plan((0, 3), 0)
-
-
 def crowded_run(make_selector, **options):
     def build():
         builders = {f"e{i}": partial(expert, nn.Dropout(0.2), seed=i) for i in range(4)}
@@ -86,10 +79,27 @@ def crowded_run(make_selector, **options):
     }
 
 
+def unseeded_run(make_selector):
+    """Builders that choose no seed, batches from the global generator, and a long prediction."""
+
+    def build(width):
+        model = nn.Sequential(nn.Linear(4, width), nn.Linear(width, 3))
+        return TorchExpert(model, torch.optim.SGD(model.parameters(), 0.1))
+
+    torch.manual_seed(0)
+    selector = make_selector({str(width): partial(build, width) for width in (2, 5, 9)}, 2)
+    for _ in range(10):
+        selector.update(x := torch.randn(8, 4), x[:, :3].argmax(1))
+    selector.remove("2")
+    selector.add("2", partial(build, 2))
+    run(selector, 10)
+    return selector.predict(torch.randn(1000, 4))
+
+
 @pytest.mark.slow
 def test_two_ranks_make_the_run_of_one_process(tmp_path):
     here = Path(__file__)
-    env = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK, "PYTHONPATH": str(here.parent)}
+    env = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK, "PYTHONPATH": os.pathsep.join(sys.path)}
     ranks = [subprocess.Popen([sys.executable, here, str(r), tmp_path], env=env) for r in (0, 1)]
     try:
         alone = eventful_run(in_one_process, lambda build: build())
@@ -111,6 +121,7 @@ def test_two_ranks_make_the_run_of_one_process(tmp_path):
         assert same(rank["placed"]["seen"], crowded)
         assert rank["stuck"] == [0, 0]
         assert rank["most bytes"] < 5000
+        assert same(rank["unseeded"], unseeded_run(Selector))
 
 
 def moves(plans, owners, costs=None):
@@ -160,6 +171,7 @@ def most_bytes_sent_for_wide_outputs():
     selector = DistributedSelector({name: partial(expert, outputs=20_000) for name in "ab"}, 2)
     with (
         mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
+        mock.patch.object(dist, "broadcast", side_effect=AssertionError),
         mock.patch.object(dist, "broadcast_object_list", side_effect=AssertionError),
     ):
         run(selector, 3)
@@ -173,6 +185,7 @@ if __name__ == "__main__":
         "moved": crowded_run(DistributedSelector),
         "placed": crowded_run(DistributedSelector, placement={"e0": 0, "e3": 0}),
         "stuck": ranks_when_a_move_fails(),
+        "unseeded": unseeded_run(DistributedSelector),
         "most bytes": most_bytes_sent_for_wide_outputs(),
     }
     torch.save(seen, folder / f"{rank}.pt")

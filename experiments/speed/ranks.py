@@ -1,47 +1,63 @@
 """Two ranks against one process, on loopback: `python -m experiments.speed.ranks`. Linux only."""
 
+import argparse
 import os
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import multiprocessing
 
-from experiments.speed.timing import WARM_UP_BLOCKS, Comparison
+from experiments.speed.timing import WARM_UP_BLOCKS
 from mlcb_torch import MLCB, Scheduler, Selector, TorchExpert, models
 from mlcb_torch.distributed import DistributedSelector
 from mlcb_torch.schedulers import RoundRobin
 
 _POOL_SIZE, _BUDGET, _ROWS, _INPUTS, _CLASSES = 16, 4, 256, 784, 10
-_BLOCKS, _BLOCK = 12, _POOL_SIZE // _BUDGET
+_BLOCK = _POOL_SIZE // _BUDGET
 _WIDE, _NARROW = (1024, 1024), (8,)
+_EQUAL_RATES = [1e-3] * _POOL_SIZE
+_GRID_OF_RATES = [1e-5 * 10 ** (index / 4) for index in range(_POOL_SIZE)]
 
-# Round robin trains the experts 0 to 3, then 4 to 7, so a placement decides how they split.
-_CASES: dict[str, tuple[Callable[[], Scheduler], dict[str, int]]] = {
-    "Two on each rank": (RoundRobin, {str(i): i % 2 for i in range(_POOL_SIZE)}),
-    "All four on one rank": (RoundRobin, {str(i): i // _BUDGET % 2 for i in range(_POOL_SIZE)}),
-    "As the defaults have it": (MLCB, {}),
+
+class _Case(NamedTuple):
+    title: str
+    scheduler: Callable[[], Scheduler]
+    rates: Sequence[float]
+    blocks: int
+    placement: dict[str, int] | None = None
+
+
+_CASES = {
+    # Round robin trains the experts 0 to 3, then 4 to 7, so this is the best that can happen.
+    "even": _Case(
+        "Always two on each rank",
+        RoundRobin,
+        _EQUAL_RATES,
+        12,
+        {str(index): index % 2 for index in range(_POOL_SIZE)},
+    ),
+    "grid": _Case("Default rule, a grid of learning rates", MLCB, _GRID_OF_RATES, 50),
+    "equal": _Case("Default rule, equally good experts", MLCB, _EQUAL_RATES, 50),
 }
 
 
-def _expert(index: int, hidden: tuple[int, ...]) -> TorchExpert:
+def _expert(index: int, hidden: tuple[int, ...], rate: float) -> TorchExpert:
     torch.manual_seed(index)
     model = models.mlp((_INPUTS,), _CLASSES, hidden)
-    return TorchExpert(model, torch.optim.Adam(model.parameters(), 1e-3, fused=True))
+    return TorchExpert(model, torch.optim.Adam(model.parameters(), rate, fused=True))
 
 
-def _builders(hidden: tuple[int, ...]) -> dict[str, Callable[[], TorchExpert]]:
-    return {str(index): partial(_expert, index, hidden) for index in range(_POOL_SIZE)}
-
-
-def _in_one_process(hidden: tuple[int, ...], scheduler: Scheduler) -> Selector:
-    experts = {name: build() for name, build in _builders(hidden).items()}
-    return Selector(experts, _BUDGET, scheduler=scheduler)
+def _builders(
+    hidden: tuple[int, ...], rates: Sequence[float] = _EQUAL_RATES
+) -> dict[str, Callable[[], TorchExpert]]:
+    return {str(index): partial(_expert, index, hidden, rate) for index, rate in enumerate(rates)}
 
 
 def _seconds_a_round(selector: Selector, block: int) -> float:
@@ -63,44 +79,48 @@ def _loopback_bytes() -> int:
     return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
 
 
-def _report_memory(label: str, build: Callable[[], Selector]) -> None:
-    _seconds_a_round(_in_one_process(_NARROW, RoundRobin()), 0)  # Loads what torch loads late.
-    before, selector = _resident_mib(), build()
-    _seconds_a_round(selector, 0)
+def _report_memory(label: str, kind: type[Selector]) -> None:
+    _seconds_a_round(Selector(_builders(_NARROW), _BUDGET), 0)  # Loads what torch loads late.
+    before = _resident_mib()
+    _seconds_a_round(selector := kind(_builders(_WIDE), _BUDGET, scheduler=RoundRobin()), 0)
     after = _resident_mib()
+    del selector
     # One write, so that the ranks' lines do not run into each other.
     print(f"{label}: {after:,.0f} MiB, {after - before:,.0f} for the pool\n", end="", flush=True)
 
 
-def _alone(_: int) -> None:
-    torch.set_num_threads(1)
-    _report_memory("One process", lambda: _in_one_process(_WIDE, RoundRobin()))
+def _report_speed(rank: int, case: _Case) -> None:
+    """One process, two ranks, and two whose experts may not move take turns on the same batches.
 
-
-def _rank(rank: int, store: str) -> None:
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", store, rank=rank, world_size=2)
-    spread_pool = partial(DistributedSelector, _builders(_WIDE), _BUDGET)
-    _report_memory(f"Rank {rank}", lambda: spread_pool(scheduler=RoundRobin()))
-    for name, (scheduler, placement) in _CASES.items():
-        spread = spread_pool(scheduler=scheduler(), placement=placement)
-        alone = None if rank else _in_one_process(_WIDE, scheduler())
-        pairs = []
-        for block in range(_BLOCKS):
-            one = 0.0 if alone is None else _seconds_a_round(alone, block)
-            dist.barrier()
-            pairs.append((one, _seconds_a_round(spread, block)))
-        if not rank:
-            one, two, ratio, _ = Comparison.of(pairs)
-            print(f"{name}: {one * 1e3:.0f} ms against {two * 1e3:.0f}, speed-up {ratio:.2f}")
-    _report_traffic(rank)
-    dist.destroy_process_group()
+    Total times are compared, so that the moves are paid for.
+    """
+    builders = _builders(_WIDE, case.rates)
+    spread = partial(DistributedSelector, builders, _BUDGET)
+    selectors = [moving := spread(scheduler=case.scheduler(), placement=case.placement)]
+    homes = {name: moving.rank_of(name) for name in builders}
+    if case.placement is None:
+        selectors.append(spread(scheduler=case.scheduler(), placement=homes))
+    alone = None if rank else Selector(builders, _BUDGET, scheduler=case.scheduler())
+    times, moves = [], 0
+    for block in range(case.blocks):
+        one = 0.0 if alone is None else _seconds_a_round(alone, block)
+        dist.barrier()
+        times.append((one, *(_seconds_a_round(selector, block) for selector in selectors)))
+        before, homes = homes, {name: moving.rank_of(name) for name in builders}
+        moves += len(homes.items() - before.items())
+    if alone is None:
+        return
+    if any(selector.leaderboard() != alone.leaderboard() for selector in selectors):
+        print("The ranks' results differ from those of one process.")
+    one, two, *still = map(statistics.mean, zip(*times[WARM_UP_BLOCKS:], strict=True))
+    unmoved = f"{one / still[0]:.2f}" if still else ""
+    cells = case.title, f"{one * 1e3:.0f}", f"{two * 1e3:.0f}", f"{one / two:.2f}", moves, unmoved
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def _report_traffic(rank: int) -> None:
-    spread = DistributedSelector(_builders(_NARROW), _BUDGET)
-    alone = _in_one_process(_NARROW, MLCB())
-    blocks, before, waits = range(10 * _BLOCKS), _loopback_bytes(), []
+    spread, alone = (kind(_builders(_NARROW), _BUDGET) for kind in (DistributedSelector, Selector))
+    blocks, before, waits = range(120), _loopback_bytes(), []
     for block in blocks:
         waits.append(_seconds_a_round(spread, block) - _seconds_a_round(alone, block))
     sent = (_loopback_bytes() - before) / len(blocks) / _BLOCK
@@ -109,11 +129,40 @@ def _report_traffic(rank: int) -> None:
         print(f"Traffic: {sent:,.0f} bytes a round, which adds {wait * 1e3:.1f} ms to tiny models")
 
 
+def _alone(_: int) -> None:
+    torch.set_num_threads(1)
+    _report_memory("One process", Selector)
+
+
+def _rank(rank: int, store: str, names: list[str]) -> None:
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", store, rank=rank, world_size=2)
+    if "memory" in names:
+        _report_memory(f"Rank {rank}", DistributedSelector)
+        dist.barrier()
+    cases = [_CASES[name] for name in names if name in _CASES]
+    if cases and not rank:
+        print("| Case | ms, one process | Two ranks | Speed-up | Moves | Speed-up without moves |")
+        print("|---|--:|--:|--:|--:|--:|")
+    for case in cases:
+        _report_speed(rank, case)
+    if "traffic" in names:
+        _report_traffic(rank)
+    dist.destroy_process_group()
+
+
 def main() -> None:
+    known = [*_CASES, "memory", "traffic"]
+    parser = argparse.ArgumentParser("python -m experiments.speed.ranks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"the rows, or all: {', '.join(known)}")
+    names = parser.parse_args().names or known
+    if unknown := [name for name in names if name not in known]:
+        parser.error(f"There is no row {unknown[0]!r}. Choose from {', '.join(known)}.")
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    multiprocessing.spawn(_alone)
+    if "memory" in names:
+        multiprocessing.spawn(_alone)
     with tempfile.TemporaryDirectory() as folder:
-        multiprocessing.spawn(_rank, (Path(folder, "store").as_uri(),), nprocs=2)
+        multiprocessing.spawn(_rank, (Path(folder, "store").as_uri(), names), nprocs=2)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from mlcb_torch import models
 
 BUDGET, POOL_SIZE, LEARNING_RATE = 4, 16, 1e-3
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+_ADAM = partial(optim.Adam, lr=LEARNING_RATE)
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Workload:
 
     model: Callable[[], nn.Module]
     batch: Callable[[torch.Generator], tuple[Any, Tensor]]
-    optimizer: Callable[..., optim.Optimizer] = partial(optim.Adam, lr=LEARNING_RATE)
+    optimizer: Callable[..., optim.Optimizer] = _ADAM
     block: int = 100
     """Rounds that are timed together. Enough to hold the logger's occasional writes."""
     pool_size: int = POOL_SIZE

@@ -54,7 +54,9 @@ class ShardedPool(Pool):
         owner = self._placement.get(name, first_rank(len(self.owners), self._ranks))
         self._residence.choose_seed(name)
         if owner == self._rank:
-            self._residence.add(name, expert, build_now=not self._residence.parks)
+            self._residence.add(name, expert)
+            if not self._residence.parks:
+                self._build(name)
         self.owners[name], self._builders[name] = owner, expert
 
     def remove(self, name: str) -> None:
@@ -117,7 +119,7 @@ class ShardedPool(Pool):
             self.sizes(unsized, data)
         # A step costs about as much as the model is large. An unknown size counts as a usual one.
         usual = statistics.median([size for size in self._sizes.values() if size] or [1])
-        costs = {name: size or usual for name, size in self._sizes.items()}
+        costs = {name: self._sizes.get(name) or usual for name in self.owners}
         if (move := self._balancer.next_move(trained, self.owners, costs, self._fixed)) is not None:
             self._move(*move)
 
@@ -138,7 +140,21 @@ class ShardedPool(Pool):
                     self._residence.add(name, self._builders[name])
                     self._residence.load(name, None)
                 self._hand_over(name, able[0])
-        self._pooled(lambda: Pool.load(self, states) or {})
+
+        def load_own() -> dict[Any, Any]:
+            Pool.load(self, states)
+            return {}
+
+        self._pooled(load_own)
+
+    def _build(self, name: str) -> None:
+        """Now, so that a mistake shows at once, and as any other rank or one process would."""
+        try:
+            self._residence.fetch([name])
+        except BaseException:
+            self._residence.remove(name)
+            raise
+        self._residence.note_change(name)
 
     def _move(self, name: str, rank: int) -> None:
         """The owner lets go only once the expert stands on the other rank."""
@@ -201,7 +217,7 @@ class ShardedPool(Pool):
             message, own_error = _portable(error), error
         answers: dict[Any, Any] = {}
         self._shared = {}
-        for part in _exchange(message, self._ranks):
+        for part in _exchange(message, self._rank, self._ranks):
             if isinstance(part, Exception):
                 raise own_error or part
             answers |= part[0]
@@ -227,19 +243,22 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def _exchange(message: Any, ranks: int) -> list[Any]:
-    """`all_gather_object` in one collective rather than two, unless some message is long."""
+def _exchange(message: Any, rank: int, ranks: int) -> list[Any]:
+    """`all_gather_object` in one collective. The rest of a long message follows alone."""
     content = pickle.dumps(message)
-    framed = len(content).to_bytes(_LENGTH_BYTES, "big") + content
-    parts = _gather(framed[:_USUAL_BYTES], _USUAL_BYTES, ranks)
-    lengths = [int.from_bytes(part[:_LENGTH_BYTES], "big") + _LENGTH_BYTES for part in parts]
-    if (rest := max(lengths) - _USUAL_BYTES) > 0:
-        parts = list(map(bytes.__add__, parts, _gather(framed[_USUAL_BYTES:], rest, ranks)))
-    return [pickle.loads(part[_LENGTH_BYTES:]) for part in parts]
-
-
-def _gather(content: bytes, size: int, ranks: int) -> list[bytes]:
-    own = torch.frombuffer(bytearray(content.ljust(size, b"\0")), dtype=torch.uint8)
-    parts = [torch.empty_like(own) for _ in range(ranks)]
-    dist.all_gather(parts, own)
-    return [part.numpy().tobytes() for part in parts]
+    framed = bytearray(len(content).to_bytes(_LENGTH_BYTES, "big") + content)
+    own = torch.frombuffer(framed.ljust(_USUAL_BYTES, b"\0"), dtype=torch.uint8)
+    starts = [torch.empty_like(own[:_USUAL_BYTES]) for _ in range(ranks)]
+    dist.all_gather(starts, own[:_USUAL_BYTES])
+    messages = []
+    for source, start in enumerate(starts):
+        whole = own if source == rank else start
+        length = int.from_bytes(start.numpy()[:_LENGTH_BYTES].data, "big") + _LENGTH_BYTES
+        if length > _USUAL_BYTES:
+            if source != rank:
+                whole = torch.cat([start, start.new_empty(length - _USUAL_BYTES)])
+            dist.broadcast(whole[_USUAL_BYTES:], src=source)
+        messages.append(
+            message if source == rank else pickle.loads(whole.numpy().data[_LENGTH_BYTES:])
+        )
+    return messages

@@ -142,7 +142,9 @@ class _LazyStates(Mapping[str, Any]):
 
 
 def _revisions(states: Any) -> dict[str, Any]:
-    return {name: time.monotonic_ns() for name in states}
+    """By these the lead tells which experts it need not fetch and write again."""
+    revision = getattr(states, "revision", lambda name: time.monotonic_ns())
+    return {name: revision(name) for name in states}
 
 
 def _receive(source: int) -> Any:

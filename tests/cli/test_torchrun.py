@@ -33,13 +33,13 @@ def torchrun(*arguments, restarts=0):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
     launcher += [f"--max-restarts={restarts}", "--log-dir=launcher"]
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(Path(__file__).parents[1])}
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": os.pathsep.join(sys.path)}
     command = [*launcher, "-m", "mlcb_torch", *RUN, *arguments]
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=250)
 
 
-def assert_as_in_one_process(folder):
-    mlcb(*RUN, "hydra.run.dir=alone")
+def assert_as_in_one_process(folder, *arguments):
+    mlcb(*RUN, *arguments, "hydra.run.dir=alone")
     for name in ("summary.json", "best_model.pt"):
         assert Path(folder, name).read_bytes() == Path("alone", name).read_bytes()
 
@@ -53,6 +53,22 @@ def test_a_killed_rank_restarts_from_the_last_checkpoint():
     assert job.stdout.count("Run folder:") == 1
     (folder,) = Path("outputs").glob("*/*")
     assert_as_in_one_process(folder)
+
+
+@pytest.mark.slow
+def test_a_rank_that_is_killed_while_an_expert_moves_to_it_loses_nothing():
+    models = dict.fromkeys("bcd", "mlcb_torch.models.mlp")  # Larger, so it is "a" that moves.
+    models = {"a": "rank_toys.fatal_to_rank_one", **models}
+    listed = ",".join(f"{name}:{{_target_:{target}}}" for name, target in models.items())
+    crowded = (
+        *("~pool.experts", f"+pool.models={{{listed}}}", "stream.at=null", "stream.signal=0"),
+        *("scheduler=round_robin", "scheduler._target_=rank_toys.FirstAndFourth"),
+    )
+    job = torchrun(*crowded, "checkpoint.rounds=5", restarts=1)
+    assert job.returncode == 0, job.stderr
+    assert "on 2 ranks, resuming after round 5" in job.stderr
+    (folder,) = Path("outputs").glob("*/*")
+    assert_as_in_one_process(folder, *crowded)
 
 
 @pytest.mark.slow
