@@ -150,7 +150,7 @@ class TrainingRun:
     @contextmanager
     def _whole_selector(self) -> Iterator[dict[str, Any]]:
         """Its state, which on the lead has all ranks' experts. Every rank must enter this."""
-        state = self.selector.state_dict()
+        state = self.selector.state_dict(lazy=True)
         with self._ranks.gathered(state["experts"]) as experts:
             yield state | {"experts": experts}
 

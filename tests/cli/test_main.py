@@ -1,5 +1,6 @@
 """The `mlcb` command as a user meets it."""
 
+import gc
 import json
 import os
 import re
@@ -17,7 +18,7 @@ import yaml
 from cli_toys import FIXTURES, failure, mlcb, summary, write_config, write_idx
 from hatchling.builders.wheel import WheelBuilder
 
-from mlcb_torch import MLCB, models, scores
+from mlcb_torch import MLCB, Selector, models, scores
 from mlcb_torch.bounds import HeavyTailed
 from mlcb_torch.cli._config.arguments import for_hydra
 from mlcb_torch.cli._config.serving import build_score
@@ -157,6 +158,23 @@ def test_a_key_takes_effect(setting, plain_run):
 def plain_run(tmp_path_factory):
     mlcb(*SMALL, "score=brier", f"hydra.run.dir={(folder := tmp_path_factory.mktemp('plain'))}")
     return summary(folder)
+
+
+def test_parked_experts_wait_in_the_runs_folder(monkeypatch):
+    parked, update = [], Selector.update
+
+    def noting(*arguments, **options):
+        parked.append(sum(path.stat().st_size for path in Path("run").glob("mlcb-parked-*/*")))
+        return update(*arguments, **options)
+
+    monkeypatch.setattr(Selector, "update", noting)
+    run = ("stream.size=8", "budget=1", "horizon=50")
+    mlcb(*run, "rounds=40", "park=disk", "hydra.run.dir=run")
+    assert parked[0] == 0 < parked[-1]
+    gc.collect()
+    assert not list(Path("run").glob("mlcb-parked-*"))
+    mlcb(*run, "rounds=50", "resume=run")  # Without parking.
+    assert sum(row["updates"] for row in summary("run")["experts"]) == 50
 
 
 def test_regression_is_clipped_at_three_unless_the_scheduler_is_unbounded():

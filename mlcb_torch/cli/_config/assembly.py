@@ -1,4 +1,4 @@
-"""From the configuration to a run that is ready to play. Nothing here writes to its folder."""
+"""From the configuration to a run that is ready to play. Nothing here stays in its folder."""
 
 import contextlib
 import logging
@@ -38,6 +38,7 @@ def assemble(
     """The run and its resolved configuration. Raises if that or the checkpoint will not do.
 
     Args:
+        folder: The run's folder, in which `park=disk` keeps experts while the run lasts.
         resume_from: The checkpoint, if there is one. Only the lead is given it.
     """
     archive = None if resume_from is None else checkpoint.archive_at(resume_from)
@@ -107,6 +108,7 @@ def _build(
         scheduler=scheduler,
         score=score,
         blend=build_blend(settings, stream.info),
+        park=folder if settings.park == "disk" else settings.park,
     )
     seed_all(derived_seed(settings.seed, "/rounds"))
     is_shuffled = config.stream.get("shuffle") is True
