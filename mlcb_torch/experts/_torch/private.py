@@ -13,7 +13,7 @@ _MODULES = import_module("torch.nn.modules.module")
 _OPTIMIZERS = import_module("torch.optim.optimizer")
 _CALL_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_CALL_HOOKS = tuple(f"_global{name}" for name in _CALL_HOOKS)
-_set_grad_enabled = getattr(torch._C, "_set_grad_enabled", torch.set_grad_enabled)
+_set_grad_enabled = getattr(import_module("torch._C"), "_set_grad_enabled", torch.set_grad_enabled)
 
 add_each: Any = getattr(torch, "_foreach_add", None)
 add_each_: Any = getattr(torch, "_foreach_add_", None)
