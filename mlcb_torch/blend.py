@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mlcb_torch._common import targets
 from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch._common.index_guard import guarding_indices
 from mlcb_torch._common.tensors import mixed_parts, to_device, with_mixed
-from mlcb_torch.losses import Loss, cross_entropy
+from mlcb_torch.losses import Loss, cross_entropy, next_token
 
 __all__ = ["Blend"]
 
@@ -27,7 +28,7 @@ class Blend:
 
     def __init__(self, size: int = 4, *, loss: Loss | None = None, lr: float = 1.0) -> None:
         self.size = whole_number("size", size)
-        self._loss = cross_entropy if loss is None else loss
+        self._loss = _usual_loss if loss is None else loss
         self._lr = number("lr", lr)
         self._learned: dict[str, tuple[float, float]] = {}
         """Each expert's log-weight and summed squared gradients. Replaced whole, for threads."""
@@ -84,6 +85,10 @@ class Blend:
     def _log_weights(self, names: list[str]) -> list[float]:
         learned = self._learned
         return [learned.get(name, (0.0, 0.0))[0] - rank for rank, name in enumerate(names)]
+
+
+def _usual_loss(outputs: Any, y: Any) -> Tensor:
+    return (next_token if targets.is_causal(outputs) else cross_entropy)(outputs, y)
 
 
 def _stacks(advice: Mapping[str, Any]) -> list[Tensor]:

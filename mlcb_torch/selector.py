@@ -119,7 +119,7 @@ class Selector:
     @property
     def score(self) -> Score:
         """The score that experts are compared by. The default is settled by the first batch."""
-        return self._scorer.score
+        return self._scorer.whole_score
 
     @property
     def best_name(self) -> str:
@@ -346,8 +346,7 @@ class Selector:
             step = steps[name]
             if isinstance(step, Fault) and step.kind != "diverged":
                 continue
-            # An expert that states its U is trusted with its advice, as the guarantee covers that.
-            if repairable and step is None:
+            if repairable and not isinstance(step, Fault):
                 if served is not None and served.is_present_advice and served.advisor == name:
                     advice = served.measurement.feedback
                 own = self._advice_check.ranked(

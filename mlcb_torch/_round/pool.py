@@ -12,6 +12,7 @@ from torch import nn
 from mlcb_torch._common.index_guard import guarding_indices
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.readback import DeferredChecks, later
+from mlcb_torch._round import suitability
 from mlcb_torch._round.batch import RoundData
 from mlcb_torch._round.faults import Fault
 from mlcb_torch._round.residence import Builder, Member, Residence
@@ -89,7 +90,8 @@ class Pool:
             awaiting = self._awaiting[name]
             advice = audits[name]() if name in audits else None
             held = held_out[name]() if held_out else None
-            outcomes[name] = _scored(own, advice, held, awaiting.member.repairable is not None)
+            checked = (each := awaiting.member.repairable) is not None and not each.is_guaranteed
+            outcomes[name] = _scored(own, advice, held, checked)
             awaiting.scores = own.scores if isinstance(own, Measurement) else None
         return outcomes
 
@@ -132,6 +134,10 @@ class Pool:
             except Exception as error:  # A size is only a hint, and no reason to fail.
                 reraise_interrupt(error)
         return sizes
+
+    def skipped_label(self, name: str, outputs: Any, y: Any) -> int | None:
+        """The label other than −100 that this expert's loss skips, if any."""
+        return suitability.skipped_label(self._residence.fetch([name])[0].expert, outputs, y)
 
     def repair(self, name: str, data: RoundData) -> str | None:
         """What the expert did about its poor advice, if anything."""

@@ -109,6 +109,9 @@ class ShardedPool(Pool):
         self._sizes.update(sizes)
         return {name: sizes[name] for name in names}
 
+    def skipped_label(self, name: str, outputs: Any, y: Any) -> int | None:
+        return self._from_owner(name, partial(super().skipped_label, name, outputs, y))
+
     def repair(self, name: str, data: RoundData) -> str | None:
         return self._from_owner(name, partial(super().repair, name, data))
 

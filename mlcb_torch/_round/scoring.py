@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -37,6 +37,7 @@ class Measurement(NamedTuple):
 class ScorerState(TypedDict):
     multi_label: bool | None
     """None until a batch has settled it."""
+    skipped: NotRequired[int | None]
     class_shares: dict[str, Any] | None
 
 
@@ -62,29 +63,43 @@ class Scorer:
                 f"BalancedError(), got {score!r}."
             )
         self._limits, self._fast = limits, fast
-        self._is_default = self._is_unsettled = score is None
+        self._is_default = score is None
         self.score: scores.Score = scores.zero_one if score is None else score
         self.balanced = score if isinstance(score, scores.BalancedError) else None
         self.reads_logits = self.balanced is not None or any(self.score is s for s in _READ_LOGITS)
+        self._reads_labels = self.reads_logits or self.score is scores.next_token
+        self._is_unsettled = self._reads_labels
+        self._skipped: int | None = None
+        """The experts' `ignore_index`, if it is not −100."""
+
+    @property
+    def whole_score(self) -> scores.Score:
+        """The score for targets as the user gives them."""
+        return (
+            self.score if self._skipped is None else partial(_skipping, self.score, self._skipped)
+        )
 
     def vet(
         self, name: str, expert: Expert, device: torch.device | None, data: RoundData, outputs: Any
     ) -> None:
         """Raise if the score cannot be right for this expert's outputs."""
+        if self._reads_labels:
+            suitability.require_same_skip(name, expert, outputs, data.y, self._skipped)
         if self.reads_logits:
-            x, y = data.on(device, data.x), data.on(device, data.y)
+            x, y = data.on(device, data.x), targets.skipping(data.on(device, data.y), self._skipped)
             chances = any(self.score is score for score in _READ_CHANCES)
             suitability.require_logits(name, expert, x, outputs, y, reads_chances=chances)
 
     def awaits_first_batch(self, y: Any) -> bool:
-        """Whether `fit_to` is needed. Targets of one dimension cannot be multi-label."""
-        if self._is_unsettled:
-            self.score = scores.zero_one
-        return self._is_unsettled and isinstance(y, Tensor) and y.ndim > 1
+        """Whether `fit_to` is needed."""
+        return self._is_unsettled and isinstance(y, Tensor)
 
-    def fit_to(self, outputs: Any, y: Any) -> None:
+    def fit_to(self, outputs: Any, y: Any, skipped: int | None) -> None:
         """Without a score of the user's, wrong tags are counted where a row has several."""
-        self.score = scores.hamming if suitability.has_tags(outputs, y) else scores.zero_one
+        self._skipped = skipped
+        if self._is_default:
+            has_tags = suitability.has_tags(outputs, targets.skipping(y, skipped))
+            self.score = scores.hamming if has_tags else scores.zero_one
 
     def settle_default(self) -> None:
         self._is_unsettled = False
@@ -100,6 +115,8 @@ class Scorer:
         """
         device = tensors[0].device if (tensors := leaves(outputs)) else None
         y = data.on(device, y)
+        if self._skipped is not None:
+            y = targets.skipping(y, self._skipped)
         if device is not None and device.type == "cpu":
             return partial(self._measure, outputs, y, count_classes)
         with DeferredChecks() as checks:
@@ -116,7 +133,7 @@ class Scorer:
 
     def try_counting_errors(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
         """The commonest case, 0-1 error of healthy logits on the CPU, in a few NumPy calls."""
-        if not self._fast or self.score is not scores.zero_one:
+        if not self._fast or self.score is not scores.zero_one or self._skipped is not None:
             return None
         try:
             logits, labels = np.array([each.numpy() for each in outputs]), y.numpy()
@@ -136,12 +153,14 @@ class Scorer:
     def state_dict(self) -> ScorerState:
         return ScorerState(
             multi_label=None if self._is_unsettled else self.score is scores.hamming,
+            skipped=None if self._is_unsettled else self._skipped,
             class_shares=None if self.balanced is None else self.balanced.state_dict(),
         )
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._is_unsettled = self._reads_labels and state["multi_label"] is None
+        self._skipped = state.get("skipped") if self._reads_labels else None
         if self._is_default:
-            self._is_unsettled = state["multi_label"] is None
             self.score = scores.hamming if state["multi_label"] else scores.zero_one
         if self.balanced is not None:
             self.balanced.load_state_dict(state["class_shares"] or {"counts": None})
@@ -163,14 +182,11 @@ class Scorer:
                 f"{tuple(values.shape)}. For a torch loss, pass reduction='none'."
             )
         labelled = classes = None
-        if (self.reads_logits or self.score is scores.next_token) and _may_skip_labels(y):
+        if self._reads_labels and _may_skip_labels(y):
             positions = y.reshape(rows, -1)[:, int(self.score is scores.next_token) :]
             labelled = (positions != targets.IGNORED).any(dim=1)
         if count_classes:
-            logits = targets.class_logits(outputs)
-            labels, counted = targets.class_labels(logits, y)
-            both = (labels, targets.likeliest(logits))
-            classes = torch.stack([targets.class_counts(logits, each, counted) for each in both])
+            classes = targets.labels_and_answers(outputs, y, self.score is scores.hamming)
         return [values, labelled, classes]
 
     def _summarise(self, values: Any, labelled: Any, classes: Tensor | None) -> Measurement:
@@ -191,6 +207,10 @@ class Scorer:
             )
         feedback = _feedback(len(kept), _sum(kept).item(), _sum(kept * kept).item())
         return Measurement(every, feedback, classes)
+
+
+def _skipping(score: scores.Score, label: int, outputs: Any, y: Any) -> Tensor:
+    return score(outputs, targets.skipping(y, label))
 
 
 def _may_skip_labels(y: Tensor) -> bool:

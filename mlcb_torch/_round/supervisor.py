@@ -88,8 +88,11 @@ class Supervisor:
         advice is to be scored on the training batch too.
         """
         if self._scorer.awaits_first_batch(data.y):
-            outputs = self._sample_outputs(data) if served is None else served
-            self._scorer.fit_to(outputs, data.scored[1])
+            outputs, y = served, data.scored[1]
+            if served is None and data.y.ndim > 1:  # Plain labels need no look at the outputs.
+                outputs = self._sample_outputs(data)
+            skipped = self._pool.skipped_label(self._standings.plan()[1], outputs, y)
+            self._scorer.fit_to(outputs, y, skipped)
             self.settle()
         result: Served | None = None
         silent: set[str] = set()

@@ -108,7 +108,11 @@ class Weighted(Protocol):
 
 @runtime_checkable
 class Repairable(Protocol):
-    """An optional method, for an expert whose advice is not what it is scored by."""
+    """Optional, for an expert whose advice is not what it is scored by."""
+
+    @property
+    def is_guaranteed(self) -> bool:
+        """Whether the U that it states covers its advice, which is then left as it is."""
 
     def repair_advice(self, x: Any) -> str | None:
         """Its advice is clearly worse than its scores: take the next remedy, and keep to it.

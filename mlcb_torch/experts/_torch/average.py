@@ -21,7 +21,7 @@ HALF_PRECISION = (torch.bfloat16, torch.float16)
 class Average:
     """Call its methods with gradients off.
 
-    Weights and saved float buffers are averaged. Other buffers are copied: counters, boolean masks,
+    Weights and saved float buffers are averaged. Other buffers are copied: counters, masks,
     caches, and entries of −∞, which averaging would turn into NaN.
     """
 
@@ -46,7 +46,7 @@ class Average:
             if buffer in self._vectors or (value is not None and id(value) in seen):
                 continue
             seen.add(id(value))
-            is_averaged = id(value) in saved and _is_inexact(value)
+            is_averaged = id(value) in saved and _is_inexact(value) and "mask" not in buffer.name
             (self._averaged if is_averaged else self._copied).append(buffer)
         targets = {path: copied for path, (_, copied) in self._pairs.items()}
         targets |= {each.path: getattr(each.copied_layer, each.name) for each in self._averaged}

@@ -125,6 +125,21 @@ class Stepper:
 
         `flat` allows the flat step, for which no gradient may be sparse.
         """
+        state, known = self.optimizer.state, len(self.optimizer.state)
+        try:
+            unchecked = self._step(gradients, evaluate, flat)
+        except BaseException:
+            # A weight's first step allocates its state, of which half would fail every later step.
+            for weight in list(state)[known:]:
+                del state[weight]
+            raise
+        if self.schedule is not None:
+            self.schedule.advance(loss)
+        return unchecked
+
+    def _step(
+        self, gradients: Gradients, evaluate: Callable[[], Tensor], flat: bool
+    ) -> list[Tensor]:
         unchecked = None
         if self.needs_closure:
             self._step_by(gradients, self.optimizer.step, lambda: self._reevaluate(evaluate))
@@ -135,8 +150,6 @@ class Stepper:
                 gradients = Gradients(gradients.weights, _clipped(gradients.values, self._clip))
             if not flat or (unchecked := self.flat.attempt(*gradients)) is None:
                 self._step_by(gradients, self.optimizer.step)
-        if self.schedule is not None:
-            self.schedule.advance(loss)
         return gradients.weights if unchecked is None else unchecked
 
     def _step_by(self, gradients: Gradients, step: Callable[..., object], *arguments: Any) -> None:

@@ -16,7 +16,7 @@ from mlcb_torch.averaging import Averaging
 from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, slot_names
 from mlcb_torch.experts._torch.dense import DensePass, DenseStack
 from mlcb_torch.experts._torch.mirror import Mirror
-from mlcb_torch.experts._torch.modes import has_modes, setting, start_training
+from mlcb_torch.experts._torch.modes import has_modes, setting
 from mlcb_torch.experts._torch.private import GradientMode, is_batch_norm
 from mlcb_torch.experts._torch.random import Seeded, step_seed
 from mlcb_torch.experts._torch.rows import take_rows
@@ -303,7 +303,7 @@ class Trainer:
 
     def _set_modes(self) -> None:
         if not self.setup.model.training:
-            start_training(self.setup.model, set(map(id, stepped_by(self.setup.optimizer))))
+            self.weights.modes.start_training(set(map(id, stepped_by(self.setup.optimizer))))
         if self._moded is not None:
             self._moded.train()
 
