@@ -1,4 +1,7 @@
 # Your own table: CSV, TSV, JSON, Excel, Parquet or Feather. See docs/guides/tables.md.
+defaults:
+  - override /pool@_global_.pool: tabular
+
 _target_: mlcb_torch.streams.table.TableStream
 path: null          # a file, a folder or pattern of parts, or - for standard input
 target: null        # the column to predict
@@ -7,7 +10,8 @@ task: null          # classification or regression; null infers it
 shuffle: true       # false keeps the file's order
 holdout: 0.1        # the share of rows that is never trained on
 max_holdout: 10000
-warmup: 1000        # rows that scaling and categories are learned from
+warmup: null        # rows that scaling and categories are learned from; null: up to 20,000 from all
+                    # over a file, or the first 1,000 of a pipe
 buffer: 20000       # rows of a pipe that are shuffled together
 max_classes: null   # 1,000 for a file; 100 for a pipe
 bad_rows: stop      # or skip; either way each is reported

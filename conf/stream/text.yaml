@@ -1,4 +1,7 @@
 # A column of text in any table that stream=table reads. See docs/guides/pretrained.md.
+defaults:
+  - override /pool@_global_.pool: pretrained_text
+
 _target_: mlcb_torch.streams.table.TextStream
 path: null          # a file, a folder or pattern of parts, or - for standard input
 text: null          # the column of text, or several such as [title,body]

@@ -1,10 +1,13 @@
-"""A plain stack of torch's own layers as data, so that it is rebuilt without running any code."""
+"""A plain stack of known layers as data, so that it is rebuilt without running any code."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import nn
+
+from mlcb_torch.models._table_inputs import TableInputs
 
 _BATCH_NORM = ("num_features", "eps", "momentum", "affine", "track_running_stats")
 _WINDOW = ("kernel_size", "stride", "padding", "dilation")
@@ -21,11 +24,13 @@ _ARGUMENTS: dict[str, tuple[str, ...]] = {
     "ReLU": (),
     "SiLU": (),
     "Tanh": (),
+    "TableInputs": tuple(inspect.signature(TableInputs).parameters),
 }
+_CLASSES = {name: getattr(nn, name, TableInputs) for name in _ARGUMENTS}
 
 
 def describe_layers(model: nn.Module) -> list[dict[str, Any]] | None:
-    """Each layer's class in `torch.nn` and its arguments. None for any other kind of model."""
+    """Each layer's class and its arguments. None for any other kind of model."""
     if type(model) is not nn.Sequential or not all(map(_is_known, model)):
         return None
     if any(module._forward_hooks or module._forward_pre_hooks for module in model.modules()):
@@ -41,12 +46,11 @@ def build_layers(layers: Sequence[Mapping[str, Any]]) -> nn.Sequential:
         if layer["type"] not in _ARGUMENTS or set(layer["args"]) - set(_ARGUMENTS[layer["type"]]):
             raise ValueError(f"The layer {layer!r} is unknown to this version. Upgrade mlcb_torch.")
     with torch.device("meta"):
-        return nn.Sequential(*(getattr(nn, layer["type"])(**layer["args"]) for layer in layers))
+        return nn.Sequential(*(_CLASSES[layer["type"]](**layer["args"]) for layer in layers))
 
 
 def _is_known(layer: nn.Module) -> bool:
-    name = type(layer).__name__
-    return name in _ARGUMENTS and type(layer) is getattr(nn, name)
+    return type(layer) in _CLASSES.values()
 
 
 def _arguments(layer: nn.Module) -> dict[str, Any]:

@@ -383,7 +383,7 @@ def test_a_failed_write_leaves_the_earlier_export(monkeypatch):
 
 
 def test_the_documented_plain_torch_code_needs_no_mlcb_torch(monkeypatch):
-    page = (ROOT / "docs" / "export.md").read_text("utf-8")
+    page = (ROOT / "docs/guides/export.md").read_text("utf-8")
     train, _, plain = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
     exec(train, {})
     (expected,) = load_best_model("run").predict([{"grams": 55, "colour": "purple"}])

@@ -80,6 +80,8 @@ def _build(
         raise ValueError("Each rank reads the stream, so it cannot be a pipe. Give a file.")
     # Up to edition 3, `auto` was one pass over any finite stream.
     may_repeat = settings.rounds == "auto" and settings.passes is None and edition > 3
+    # Drift mode is for data that changes over time, which a further pass would turn back.
+    may_repeat &= not str(config.scheduler.get("_target_")).endswith(".Drift")
     stream, chosen_batch_size = _open_stream(config, settings, saved, may_repeat)
     limits = Limits.of(settings.rounds, settings.passes, stream.info)
     horizon = limits.length if saved is None else saved["identity"]["horizon"]

@@ -31,6 +31,8 @@ class Scaled:
     scale: float
     flag_missing: bool
     periods: Sequence[float] = ()
+    limits: Sequence[float] | None = None
+    """The standard score is of the nearest value within these. The cycles go on."""
 
     record_width: ClassVar[int] = 1
     stand_in: ClassVar[str] = "the usual value"
@@ -48,7 +50,8 @@ class Scaled:
     def encode(self, record: np.ndarray, inputs: np.ndarray) -> None:
         values = record[:, 0]
         with np.errstate(over="ignore"):
-            score = np.nan_to_num((values - self.centre) / self.scale)
+            within = values if self.limits is None else values.clip(*self.limits)
+            score = np.nan_to_num((within - self.centre) / self.scale)
         linear = score.clip(-LINEAR_WITHIN, LINEAR_WITHIN)
         inputs[:, 0] = linear + np.sign(score) * np.log1p(np.abs(score - linear))
         if self.flag_missing:
@@ -158,7 +161,7 @@ class Features:
 
     def describe(self) -> list[dict[str, Any]]:
         return [
-            {key: list(value) if isinstance(value, tuple) else value for key, value in fields}
+            {k: list(v) if isinstance(v, tuple) else v for k, v in fields if v is not None}
             for fields in (asdict(column).items() for column in self.columns)
         ]
 

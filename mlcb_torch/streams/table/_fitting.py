@@ -11,14 +11,16 @@ from mlcb_torch.streams.table._features import Encoding, Features, HashedWords, 
 from mlcb_torch.streams.table._words import words
 
 MAX_INPUTS = 32_768
-_MOST_CATEGORIES = 256
+_SOME_CATEGORIES, _CATEGORIES_IN_ALL = 256, 2048
 _FEW_VALUES = 20
 _FEWEST_BUCKETS, _MOST_BUCKETS, _BUCKETS_IN_ALL = 64, 2048, 4096
 
 
-def fit_features(columns: Sequence[ParsedColumn]) -> Features:
+def fit_features(columns: Sequence[ParsedColumn], edition: int) -> Features:
     texts = sum(column.kind == "text" for column in columns)
-    features = Features([_encoding(column, texts) for column in columns])
+    large = sum(c.kind == "category" and len({*c.values}) > _SOME_CATEGORIES for c in columns)
+    room = _CATEGORIES_IN_ALL // large if large and edition > 1 else 0
+    features = Features([_encoding(column, texts, room, edition) for column in columns])
     if features.width > MAX_INPUTS:
         raise ValueError(
             f"The columns make {features.width:,} inputs; the limit is {MAX_INPUTS:,}. Leave some "
@@ -27,10 +29,10 @@ def fit_features(columns: Sequence[ParsedColumn]) -> Features:
     return features
 
 
-def _encoding(column: ParsedColumn, text_columns: int) -> Encoding:
+def _encoding(column: ParsedColumn, text_columns: int, room: int, edition: int) -> Encoding:
     name, kind, values, unreadable = column
     if kind == "category":
-        return _one_hot(name, Counter(values))
+        return _one_hot(name, Counter(values), room)
     if kind == "text":
         vocabulary = {word for text in values for word in words(text)}
         buckets = min(4 * len(vocabulary), _MOST_BUCKETS, _BUCKETS_IN_ALL // text_columns)
@@ -38,7 +40,10 @@ def _encoding(column: ParsedColumn, text_columns: int) -> Encoding:
     present = values[~np.isnan(values)]
     has_gaps = len(present) + len(unreadable) < len(values)
     periods = _periods(present) if kind == "date" else (DAY,) if kind == "time" else ()
-    return Scaled(name, kind, *centre_and_scale(_fenced(present)), has_gaps, periods)
+    # Every new row is later than the warm-up, and a network's guess out there is wild.
+    is_limited = kind == "date" and edition > 1 and len(present)
+    limits = (float(present.min()), float(present.max())) if is_limited else None
+    return Scaled(name, kind, *centre_and_scale(_fenced(present)), has_gaps, periods, limits)
 
 
 def _fenced(values: np.ndarray) -> np.ndarray:
@@ -69,8 +74,10 @@ def _periods(seconds: np.ndarray) -> tuple[float, ...]:
     return (*year_and_week, DAY) if (seconds % DAY).any() else year_and_week
 
 
-def _one_hot(name: str, counts: Counter[str]) -> OneHot:
-    commonest = sorted(counts, key=lambda key: (-counts[key], key))[:_MOST_CATEGORIES]
+def _one_hot(name: str, counts: Counter[str], room: int) -> OneHot:
+    """With `room` for a large category's values, those that recur may have it."""
+    size = max(_SOME_CATEGORIES, min(room, sum(count > 1 for count in counts.values())))
+    commonest = sorted(counts, key=lambda key: (-counts[key], key))[:size]
     # Values that were seen once tell how many more there are to come.
     rare = sum(count == 1 for count in counts.values())
-    return OneHot(name, "category", sorted(commonest), min(16 + 2 * rare, _MOST_CATEGORIES))
+    return OneHot(name, "category", sorted(commonest), min(16 + 2 * rare, _SOME_CATEGORIES))

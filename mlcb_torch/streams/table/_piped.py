@@ -25,7 +25,7 @@ def first_block_size(table: Table, settings: TableSettings) -> int:
 class PipedRows:
     """Batches must be asked for in order."""
 
-    batches_per_pass = None
+    training_rows = None
 
     def __init__(
         self,
@@ -51,8 +51,7 @@ class PipedRows:
         self._waiting = np.empty((0, width))
         self._queue(first, order, is_held)
 
-    def batch(self, number: int) -> tuple[np.ndarray, np.ndarray] | None:
-        size = self._settings.batch_size
+    def batch(self, number: int, size: int) -> tuple[np.ndarray, np.ndarray] | None:
         while len(self._waiting) < size and not self._ended:
             if block := list(islice(self._rest, self._block_size)):
                 self.scan.add(block)

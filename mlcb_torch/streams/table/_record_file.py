@@ -5,10 +5,14 @@ import weakref
 
 import numpy as np
 
+_MOST_IN_MEMORY = 1 << 21
+"""Up to so many numbers are read once and kept, which saves a read for each row."""
+
 
 class RecordFile:
     def __init__(self, width: int) -> None:
         self._width, self._rows = width, 0
+        self._kept = np.empty((0, width))
         # Read, not mapped: the pages of a mapped file count as the process's memory.
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -30,6 +34,13 @@ class RecordFile:
         self._rows += len(records)
 
     def take(self, indices: np.ndarray) -> np.ndarray:
+        if self._rows * self._width > _MOST_IN_MEMORY:
+            return self._read(indices)
+        if len(self._kept) < self._rows:
+            self._kept = self._read(np.arange(self._rows))
+        return self._kept[indices]
+
+    def _read(self, indices: np.ndarray) -> np.ndarray:
         records = np.empty((len(indices), self._width))
         for record, index in zip(records, indices.tolist(), strict=True):
             self._file.seek(8 * self._width * index)

@@ -9,6 +9,7 @@ from mlcb_torch.streams.table._features import Features
 from mlcb_torch.streams.table._fitting import fit_features
 from mlcb_torch.streams.table._kinds import Sample, column_kinds
 from mlcb_torch.streams.table._leaks import warn_of_leaks
+from mlcb_torch.streams.table._rare import RareClasses
 from mlcb_torch.streams.table._raw_texts import RawTexts
 from mlcb_torch.streams.table._rows import TableRow, listed, log, shown
 from mlcb_torch.streams.table._scan import TableScan
@@ -54,16 +55,18 @@ class Schema:
         self.features: Features | RawTexts = (
             RawTexts([table.names[position] for position in raw])
             if raw
-            else fit_features(self._parser.columns(rows, self._positions))
+            else fit_features(self._parser.columns(rows, self._positions), settings.edition)
         )
         self.record_width = self.features.record_width + 1
         self.target: Classes | Quantity = (
-            Quantity(scan.target, self._parser, rows)
+            Quantity(scan.target, self._parser, rows, settings.edition)
             if numeric_target
             else self._classes(scan, complete)
         )
         records, checked = self.read(rows)
         self.warmup_records = good = records[[not row.problem for row in checked]]
+        if isinstance(self.target, Classes) and settings.edition > 1:
+            self.target.rare = RareClasses.among(self.target.labels, good[:, -1])
         if isinstance(self.features, Features):
             warn_of_leaks(self.features, good[:, :-1], good[:, -1], name, task)
 
@@ -100,7 +103,11 @@ class Schema:
         rules, file_format = self._settings.rules, self._table.file_format
         return {
             "kind": "table" if isinstance(self.features, Features) else "text",
-            **({"edition": self._settings.edition} if self._settings.edition > 1 else {}),
+            **(
+                {"edition": self._settings.edition, "format": 2}
+                if self._settings.edition > 1
+                else {}
+            ),
             "columns": self.features.describe(),
             "target": self.target.describe(),
             "missing": sorted(rules.missing),

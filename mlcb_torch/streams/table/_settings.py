@@ -25,6 +25,8 @@ class TableSettings:
     """The names of the columns whose kind the user has given, by kind."""
     rules: TextRules
     edition: int
+    warmup_is_spread: bool = False
+    """Whether the warm-up is drawn from all of a file, even one that keeps its order."""
 
     def __post_init__(self) -> None:
         number("`holdout`", self.holdout, 0, 0.5, closed=True)

@@ -39,17 +39,16 @@ class StoredRows:
         self._training, self.held = RecordFile(width), RecordFile(width)
         self._store(again, warmup, held)
         self._report()
-        self.batches_per_pass = -(-len(self._training) // settings.batch_size)
-        block_rows = min(_BLOCK_ROWS, _BLOCK_INPUTS // self.schema.features.width)
-        self._batches_per_block = max(1, block_rows // settings.batch_size)
+        self.training_rows = len(self._training)
+        self._block_rows = min(_BLOCK_ROWS, _BLOCK_INPUTS // self.schema.features.width)
         self._block: tuple[tuple[int, int], tuple[np.ndarray, np.ndarray]] | None = None
 
-    def batch(self, number: int) -> tuple[np.ndarray, np.ndarray]:
-        size = self._settings.batch_size
-        lap, within_pass = divmod(number, self.batches_per_pass)
-        block, within_block = divmod(within_pass, self._batches_per_block)
+    def batch(self, number: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        lap, within_pass = divmod(number, -(-self.training_rows // size))
+        batches_per_block = max(1, self._block_rows // size)
+        block, within_block = divmod(within_pass, batches_per_block)
         if self._block is None or self._block[0] != (lap, block):
-            rows = self._batches_per_block * size
+            rows = batches_per_block * size
             positions = np.arange(block * rows, min((block + 1) * rows, len(self._training)))
             records = self._training.take(self._order(positions, lap))
             self._block = (lap, block), self.schema.examples(records)
@@ -69,28 +68,31 @@ class StoredRows:
         return positions
 
     def _survey(self, rows: Iterable[TableRow]) -> dict[int, TableRow]:
-        """TableScan all rows, and keep those that will come first, in their order and by number."""
+        """Scan all rows, and keep those of the warm-up, in their order and by number."""
         settings = self._settings
         kept: list[tuple[int, TableRow]] = []
         kept_keys = np.empty(0, dtype=np.uint64)
         for chunk in chunks(rows):
             keys = np.arange(self.scan.rows, self.scan.rows + len(chunk), dtype=np.uint64)
-            if settings.shuffle:
+            if settings.shuffle or settings.warmup_is_spread:
                 keys = random_keys(keys, "warm-up", settings.seed)
             kept += enumerate(chunk, self.scan.rows)
             kept_keys = np.concatenate([kept_keys, keys])
-            lowest = np.argsort(kept_keys, kind="stable")[: settings.warmup]
-            kept, kept_keys = [kept[index] for index in lowest], kept_keys[lowest]
+            if len(kept) > 1.5 * settings.warmup:
+                lowest = np.argsort(kept_keys, kind="stable")[: settings.warmup]
+                kept, kept_keys = [kept[index] for index in lowest], kept_keys[lowest]
             self.scan.add(chunk)
             self._progress(len(chunk), self.scan.rows, "Surveyed")
-        return dict(kept)
+        return dict(kept[i] for i in np.argsort(kept_keys, kind="stable")[: settings.warmup])
 
     def _store(
         self, rows: Iterable[TableRow], warmup: dict[int, TableRow], held: np.ndarray
     ) -> None:
-        self._training.append(self.schema.warmup_records)
-        self._warmup_rows = len(self._training)
-        again, stored = TableScan(self._table, self._settings), list(warmup)
+        self._warmup_rows, stored = len(self.schema.warmup_records), np.empty(0, dtype=int)
+        if self._settings.shuffle:
+            self._training.append(self.schema.warmup_records)
+            stored = np.array(list(warmup))
+        again = TableScan(self._table, self._settings)
         for chunk in chunks(rows):
             numbers = np.arange(again.rows, again.rows + len(chunk))
             again.count(chunk)
@@ -114,7 +116,7 @@ class StoredRows:
         log.info(
             f"Read {training + held + skipped:,} rows: {training:,} to train on, "
             f"{held:,} held out, {skipped:,} skipped. Scaling and "
-            f"categories come from the first {self._warmup_rows:,} to be trained on."
+            f"categories come from {self._warmup_rows:,} training rows."
         )
         if not self.scan.tally.looks_sorted(self.schema.target.task):
             return

@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mlcb_torch.streams.base import FiniteStream
 from mlcb_torch.streams.protocol import Batch, StreamInfo
@@ -20,13 +20,20 @@ from mlcb_torch.streams.table._editions import EDITION
 from mlcb_torch.streams.table._piped import PipedRows, first_block_size
 from mlcb_torch.streams.table._rows import FileFormat, Request, log
 from mlcb_torch.streams.table._scan import TableScan
+from mlcb_torch.streams.table._schema import Schema
 from mlcb_torch.streams.table._settings import TableSettings, texts
 from mlcb_torch.streams.table._stored import StoredRows
 from mlcb_torch.streams.table._table import Table
+from mlcb_torch.streams.table._target import Classes
 
 STATE_FORMAT = 1
-_ORDER_SETTINGS = ("batch_size", "seed", "shuffle", "holdout", "max_holdout", "warmup", "buffer")
+_ORDER_SETTINGS = ("seed", "shuffle", "holdout", "max_holdout", "warmup", "buffer")
 _FEW_ROUNDS = 100
+_SHORT_WARMUP, _LONG_WARMUP, _WARMUP_CELLS = 1000, 20_000, 400_000
+_SAMPLE_ROWS, _MOST_KEPT_INPUTS = 4096, 1 << 22
+_LARGEST_BATCH = 256
+_FEWEST_BATCHES, _FEWEST_BATCHES_IN_ORDER = 50, 400
+"""In a pass. It takes hundreds of rounds to notice drift."""
 
 
 class TableState(TypedDict):
@@ -46,7 +53,10 @@ class TableState(TypedDict):
 
 
 class TableStream(FiniteStream):
-    """Batches from a table in a file, a folder or a pipe. See docs/guides/tables.md."""
+    """Batches from a table in a file, a folder or a pipe. See docs/guides/tables.md.
+
+    With `many_passes`, a large file gets larger batches than `batch_size`.
+    """
 
     noun = "rows"
     _text_columns: Sequence[str] = ()
@@ -63,7 +73,7 @@ class TableStream(FiniteStream):
         shuffle: bool = True,
         holdout: float = 0.1,
         max_holdout: int = 10_000,
-        warmup: int = 1000,
+        warmup: int | None = None,
         buffer: int = 20_000,
         max_classes: int | None = None,
         bad_rows: str = "stop",
@@ -82,6 +92,7 @@ class TableStream(FiniteStream):
         quotes: bool | None = None,
         sheet: str | int | None = None,
         edition: int = EDITION,
+        many_passes: bool = False,
     ) -> None:
         if path is None or target is None:
             raise ValueError(
@@ -97,7 +108,7 @@ class TableStream(FiniteStream):
             "raw_text": self._text_columns,
             "ignore": ignore,
         }
-        self._settings = TableSettings(
+        self._given = TableSettings(
             target=str(target),
             batch_size=batch_size,
             seed=seed,
@@ -105,7 +116,7 @@ class TableStream(FiniteStream):
             shuffle=shuffle,
             holdout=holdout,
             max_holdout=max_holdout,
-            warmup=warmup,
+            warmup=_SHORT_WARMUP if warmup is None else warmup,
             buffer=buffer,
             max_classes=max_classes,
             bad_rows=bad_rows,
@@ -113,20 +124,30 @@ class TableStream(FiniteStream):
             rules=TextRules(frozenset(word.strip().casefold() for word in gaps), match_case),
             edition=edition,
         )
-        self._path = path
+        self._path, self._chooses_warmup = path, warmup is None
         self._file_format = FileFormat(
             encoding, delimiter, header, decimal, day_first, quotes, sheet, edition
         )
         self._read()
+        if many_passes and self.can_repeat:
+            fewest = _FEWEST_BATCHES if shuffle else _FEWEST_BATCHES_IN_ORDER
+            while self.batch_size < _LARGEST_BATCH and (self.batches_per_pass or 0) >= 2 * fewest:
+                self.batch_size *= 2
 
     def _read(self) -> None:
-        settings, file_format = self._settings, self._file_format
+        settings, file_format = self._given, self._file_format
         if settings.edition == 1 and file_format.quotes is None:
             file_format = replace(file_format, quotes=True)
         expected = [settings.target, *settings.kinds["raw_text"]]
         table = Table(self._path, Request(file_format, expected, head_rows=settings.warmup))
         self._is_file = table.is_file
+        if self._chooses_warmup and table.repeatable and settings.edition > 1:
+            rows = min(max(_SHORT_WARMUP, _WARMUP_CELLS // len(table.names)), _LONG_WARMUP)
+            settings = replace(settings, warmup=rows, warmup_is_spread=True)
+        self._settings = settings
         self._source = _examples(table, settings)
+        self._sample = None if self._text_columns else _sample(self._source.schema)
+        self._encoded_held_out: tuple[np.ndarray, np.ndarray] | None = None
         self._encoding = _digest(self.preprocessing())
 
     @property
@@ -139,13 +160,16 @@ class TableStream(FiniteStream):
             input_shape=() if self._text_columns else (schema.features.width,),
             outputs=schema.target.outputs,
             labels=None if labels is None else tuple(labels),
-            batches_per_pass=self._source.batches_per_pass,
+            batches_per_pass=self.batches_per_pass,
             loss=schema.target.loss,
+            score=schema.target.score,
+            sample=self._sample,
         )
 
     @property
     def batches_per_pass(self) -> int | None:
-        return self._source.batches_per_pass
+        rows = self._source.training_rows
+        return None if rows is None else -(-rows // self.batch_size)
 
     @property
     def held_out_count(self) -> int:
@@ -156,12 +180,22 @@ class TableStream(FiniteStream):
         """Whether it is a file, with enough held-out rows to score further passes."""
         return self._is_file and self.why_one_pass() is None
 
+    @property
+    def is_in_order(self) -> bool:
+        return not self._settings.shuffle
+
     def training_batch(self, number: int) -> tuple[Any, Tensor] | None:
-        examples = self._source.batch(number)
+        examples = self._source.batch(number, self.batch_size)
         return None if examples is None else _tensors(examples)
 
     def held_out(self, rows: np.ndarray) -> tuple[Any, Tensor]:
-        return _tensors(self._source.schema.examples(self._source.held.take(rows)))
+        schema, held = self._source.schema, self._source.held
+        if not self.lap or len(held) * schema.features.width > _MOST_KEPT_INPUTS:
+            return _tensors(schema.examples(held.take(rows)))
+        if self._encoded_held_out is None:  # Some of them are now scored in every round.
+            self._encoded_held_out = schema.examples(held.take(np.arange(len(held))))
+        x, y = self._encoded_held_out
+        return _tensors((x[rows], y[rows]))
 
     def why_one_pass(self) -> str | None:
         if isinstance(self._source, PipedRows):
@@ -179,6 +213,20 @@ class TableStream(FiniteStream):
             self._source.report()  # Only now, at the run's end, are a pipe's counts known.
         return super().holdout()
 
+    def review(self, model: nn.Module) -> None:
+        """Before the winner is exported: decide when it is to answer with a rare class."""
+        target = self._source.schema.target
+        if isinstance(target, Classes) and target.rare is not None:
+            target.rare.review(model, self._in_batches(np.arange(self.held_out_count)))
+
+    def selection(self) -> Iterator[tuple[Any, Tensor]]:
+        """The held-out rows that experts are scored on once the data repeats."""
+        return self._in_batches(self._halves()[0])
+
+    def _in_batches(self, rows: np.ndarray) -> Iterator[tuple[Any, Tensor]]:
+        size = self.holdout_batch
+        return (self.held_out(rows[start : start + size]) for start in range(0, len(rows), size))
+
     def preprocessing(self) -> dict[str, Any]:
         return self._source.schema.describe()
 
@@ -186,7 +234,8 @@ class TableStream(FiniteStream):
         state = TableState(
             format=STATE_FORMAT,
             batches=self.batches,
-            settings={name: getattr(self._settings, name) for name in _ORDER_SETTINGS},
+            settings={"batch_size": self.batch_size}
+            | {name: getattr(self._settings, name) for name in _ORDER_SETTINGS},
             rows=self._source.scan.rows,
             data=self._source.scan.digest.hexdigest(),
             piped=isinstance(self._source, PipedRows),
@@ -240,7 +289,7 @@ class TableStream(FiniteStream):
             raise ValueError(f"{cause}. Open the stream with that setting.")
         log.warning("%s, so it is read again. Models must be built for those inputs.", cause)
         self._file_format = replace(self._file_format, edition=edition)
-        self._settings = replace(self._settings, edition=edition)
+        self._given = replace(self._given, edition=edition)
         self._read()
 
 
@@ -256,6 +305,12 @@ def _examples(table: Table, settings: TableSettings) -> StoredRows | PipedRows:
     if len(first) < size:  # All of it is here, so it can be treated as a file.
         return StoredRows(table, scan, first, first, settings)
     return PipedRows(table, scan, first, rows, settings)
+
+
+def _sample(schema: Schema) -> Tensor:
+    records = schema.warmup_records
+    rows = min(_SAMPLE_ROWS, _MOST_KEPT_INPUTS // schema.features.width)
+    return torch.from_numpy(schema.examples(records[:: -(-len(records) // rows)])[0])
 
 
 def _tensors(examples: tuple[np.ndarray, np.ndarray]) -> tuple[Any, Tensor]:

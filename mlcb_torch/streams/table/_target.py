@@ -7,9 +7,11 @@ from typing import Any, Final
 
 import numpy as np
 
+from mlcb_torch.scores import Score, brier
 from mlcb_torch.streams.table._cells import CellParser, TextRules
 from mlcb_torch.streams.table._kinds import amounts_unit, fits, mixed_units
 from mlcb_torch.streams.table._numbers import is_number, parse_number
+from mlcb_torch.streams.table._rare import RareClasses
 from mlcb_torch.streams.table._rows import TableRow, listed, log, shown, tidy
 from mlcb_torch.streams.table._target_scale import TargetScale
 from mlcb_torch.streams.table._units import without_unit
@@ -132,6 +134,7 @@ class Classes:
 
     task: Final = "classification"
     loss = None
+    rare: RareClasses | None = None
 
     def __init__(self, tally: TargetTally, position: int, outputs: int | None) -> None:
         self._name, self._rules, self._position = tally.name, tally.rules, position
@@ -140,6 +143,11 @@ class Classes:
         self.labels = list(classes.values())
         self.outputs = len(classes) if outputs is None else outputs
         self._numbers = {key: number for number, key in enumerate(classes)}
+
+    @property
+    def score(self) -> Score | None:
+        """A constant's 0-1 error is hard to beat if one class is nearly all."""
+        return None if self.rare is None else brier
 
     def values(self, rows: list[TableRow]) -> np.ndarray:
         """A row without a usable target is replaced by one that says why."""
@@ -174,7 +182,8 @@ class Classes:
         return values.astype(np.int64)
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self._name, "labels": list(self.labels)}
+        rare = {} if self.rare is None else self.rare.describe()
+        return {"name": self._name, "labels": list(self.labels), **rare}
 
 
 class Quantity:
@@ -183,8 +192,11 @@ class Quantity:
     task: Final = "regression"
     labels = None
     outputs = 1
+    score = None
 
-    def __init__(self, position: int, parser: CellParser, sample: Sequence[TableRow]) -> None:
+    def __init__(
+        self, position: int, parser: CellParser, sample: Sequence[TableRow], edition: int
+    ) -> None:
         self._position, self._parser = position, parser
         ((self._name, _, values, _),) = parser.columns(sample, [position])
         if np.isnan(values).all():
@@ -192,7 +204,7 @@ class Quantity:
                 f"Regression needs numbers, but the target {shown(self._name)} has "
                 f"{listed(dict.fromkeys(row.cells[position] for row in sample), 3)}."
             )
-        self._scale = TargetScale.fit(values[~np.isnan(values)])
+        self._scale = TargetScale.fit(values[~np.isnan(values)], edition)
         self.encode, self.loss = self._scale.encode, self._scale.loss
 
     def values(self, rows: list[TableRow]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,21 +14,38 @@ from mlcb_torch.streams.table._fitting import centre_and_scale
 
 _LARGEST_SCORE = 1e6
 _DIGITS = 6
+_REACH = 3.0
+_TRUSTED_FROM = 3
+"""The farthest values may be mistakes or codes. The third farthest is taken to be real."""
 
 
 @dataclass(frozen=True)
 class TargetScale:
-    """A standard score. The fields are the export's format."""
+    """A standard score. `centre` and `scale` are the export's format."""
 
     centre: float
     scale: float
+    reach: float = _REACH
+    """In standard deviations: the error up to which the loss is squared."""
 
     @classmethod
-    def fit(cls, values: np.ndarray) -> "TargetScale":
-        return cls(*centre_and_scale(values))
+    def fit(cls, values: np.ndarray, edition: int) -> "TargetScale":
+        """A long tail counts in full, as it may be most of the mean. A stray value does not."""
+        centre, scale = centre_and_scale(values)
+        if edition == 1:
+            return cls(centre, scale)
+        middle = float(np.quantile(values, 0.5, method="nearest"))
+        with np.errstate(over="ignore"):
+            offsets = ((values - middle) / scale).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+        if not len(distances := np.unique(np.abs(offsets[offsets != 0]))):
+            return cls(centre, scale)
+        limit = _REACH * float(distances[-_TRUSTED_FROM:][0])
+        kept = offsets.clip(-limit, limit)
+        spread = float(kept.std())
+        return cls(middle + float(kept.mean()) * scale, spread * scale, max(_REACH, limit / spread))
 
     def describe(self) -> dict[str, Any]:
-        return asdict(self)
+        return {"centre": self.centre, "scale": self.scale}
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -40,10 +57,9 @@ class TargetScale:
         places = _DIGITS - 1 - math.floor(math.log10(self.scale))
         return [round(self.centre + self.scale * score, places) for score in outputs[:, 0].tolist()]
 
-    @staticmethod
-    def loss(outputs: Tensor, y: Tensor) -> Tensor:
-        """Squared up to three standard deviations, where the score stops too, and linear beyond."""
-        return functional.huber_loss(outputs, shaped_like(outputs, y).to(outputs.dtype), delta=3.0)
+    def loss(self, outputs: Tensor, y: Tensor) -> Tensor:
+        wanted = shaped_like(outputs, y).to(outputs.dtype)
+        return functional.huber_loss(outputs, wanted, delta=self.reach)
 
 
 def decode_numbers(outputs: Tensor, preprocessing: Mapping[str, Any]) -> list[float]:

@@ -24,6 +24,7 @@ class TextStream(TableStream):
         *,
         batch_size: int = 32,
         seed: int = 0,
+        warmup: int = 1000,
         **settings: Any,
     ) -> None:
         self._text_columns = texts(text)
@@ -31,7 +32,7 @@ class TextStream(TableStream):
             raise ValueError(
                 "Texts need `path=FILE` (- for standard input), `text=COLUMN` and `target=COLUMN`."
             )
-        super().__init__(path, target, batch_size=batch_size, seed=seed, **settings)
+        super().__init__(path, target, batch_size=batch_size, seed=seed, warmup=warmup, **settings)
         self.holdout_batch = batch_size  # More might not fit in memory.
 
     @property

@@ -12,7 +12,7 @@ import torch
 
 from mlcb_torch import Selector, TorchExpert, models
 from mlcb_torch.streams._shuffle import permuted
-from mlcb_torch.streams.table import TableStream
+from mlcb_torch.streams.table import TableStream, _record_file
 
 
 @pytest.fixture
@@ -293,12 +293,15 @@ def test_the_order_without_memory_is_a_well_mixed_permutation(size):
     assert size == 1 or abs(np.corrcoef(order, np.arange(size))[0, 1]) < 0.05
 
 
-def test_memory_does_not_grow_with_the_rows(write):
+@pytest.mark.slow
+def test_memory_does_not_grow_with_the_rows(write, monkeypatch):
+    monkeypatch.setattr(_record_file, "_MOST_IN_MEMORY", 1000)
+
     def peak(rows):
         path = write(a=noise(rows), y=drawn("pq", rows))
         tracemalloc.start()
         try:
-            stream = TableStream(path, "y", batch_size=512)
+            stream = TableStream(path, "y", batch_size=512, warmup=1000)
             while stream.next_batch(1):
                 pass
             return tracemalloc.get_traced_memory()[1]

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch.models._table_inputs import TableInputs
 
-__all__ = ["cnn", "from_torchvision", "linear", "mlp"]
+__all__ = ["cnn", "from_torchvision", "linear", "mlp", "table_mlp"]
 
 _ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 # The sides that torchvision's families need at least (VGG, AlexNet) or exactly (ViT, Inception).
@@ -44,6 +45,40 @@ def mlp(
             layers.append(nn.Dropout(dropout))
         width = next_width
     return nn.Sequential(*layers, nn.Linear(width, whole_number("outputs", outputs)))
+
+
+def table_mlp(
+    input_shape: Sequence[int],
+    outputs: int,
+    hidden: Sequence[int] | int = (128, 128),
+    dropout: float = 0.0,
+    activation: str = "relu",
+    *,
+    waves: int = 16,
+    frequency: float = 1.0,
+    ramps: int = 0,
+    sample: Tensor | None = None,
+) -> nn.Sequential:
+    """An MLP that can follow sharp bends in each number, and embeds large categories.
+
+    Args:
+        waves: How many cosines of learned frequency each number is encoded by.
+        frequency: Their spread at the start, in cycles for each unit of the input.
+        ramps: How many piecewise-linear ramps, between its quantiles, each number is encoded by.
+        sample: Some examples' inputs, as in a table's `StreamInfo`. They tell numbers from flags.
+            Without them, every input is taken for a standardised number.
+    """
+    if sample is None:
+        normal = torch.special.ndtri(torch.linspace(0, 1, 259)[1:-1])
+        sample = normal[:, None].expand(-1, math.prod(input_shape))
+    first = TableInputs.fitted(
+        sample.flatten(1).float().cpu(),
+        whole_number("waves", waves, 0),
+        whole_number("ramps", ramps, 0),
+        number("frequency", frequency),
+    )
+    rest = mlp([first.out_features], outputs, hidden, dropout, activation)
+    return nn.Sequential(*[nn.Flatten()] * (len(input_shape) > 1), first, *rest)
 
 
 def cnn(
