@@ -1,15 +1,17 @@
 """A run that a released version stored goes on as that version would have gone on.
 
-Each checkpoint is of its run after 10 rounds. `checkpoints_after_20_rounds.pt` holds what the
+Each `checkpoint_format_*.pt` is of its run after 10 rounds. `checkpoints_after_20_rounds.pt` holds what the
 release of format 3 made of them. None of these files is ever to be made anew.
 """
 
+import json
 import shutil
 from pathlib import Path
 
 import pytest
 import torch
 from cli_toys import FIXTURES, mlcb, summary
+from fixtures import stored_runs
 
 RUN = ("-cd", FIXTURES / "resume_conf", "stream=bars", "pool=moody", "batch_size=8", "rounds=20")
 
@@ -29,6 +31,12 @@ def assert_holds(found, expected):
         assert found[key] == (pytest.approx(value, rel=1e-4) if isinstance(value, float) else value)
 
 
+def assert_same_summary(found, expected):
+    for row, expected_row in zip(found["experts"], expected.pop("experts"), strict=True):
+        assert_holds(row, expected_row)
+    assert_holds(found, expected)
+
+
 @pytest.mark.parametrize(
     ("version", "fixture", "setting"),
     [
@@ -46,13 +54,23 @@ def test_every_released_format_opens(version, fixture, setting):
     mlcb(*RUN, setting, "resume=run")
 
     expected = torch.load(FIXTURES / "checkpoints_after_20_rounds.pt", weights_only=True)[fixture]
-    found = summary("run")
-    for row, expected_row in zip(found["experts"], expected["summary"].pop("experts"), strict=True):
-        assert_holds(row, expected_row)
-    assert_holds(found, expected["summary"])
+    assert_same_summary(summary("run"), expected["summary"])
     experts = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
     weights = {
         "trained": {name: flat(state["model"]) for name, state in experts.items()},
         "exported": flat(torch.load("run/best_model.pt", weights_only=True)),
     }
     torch.testing.assert_close(weights, {key: expected[key] for key in weights}, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(FIXTURES.glob("runs_format_*/*")), ids=lambda p: f"{p.parent.name}/{p.name}"
+)
+def test_a_stored_run_resumes_with_the_command_that_made_it(stored):
+    stored_runs.copy_inputs()
+    shutil.copytree(stored, "run")
+    expected = json.loads((stored / "expected.json").read_text())
+    if "predictions" in expected:
+        assert stored_runs.predictions("run") == pytest.approx(expected["predictions"], rel=1e-4)
+    mlcb(*expected["command"], f"rounds={stored_runs.LATER_ROUNDS}", "resume=run")
+    assert_same_summary(summary("run"), expected["summary"])
