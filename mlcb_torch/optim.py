@@ -134,7 +134,8 @@ class ProjectedOMD(_OnBall):
         p = group["p"]
         step = math.sqrt(_divergence(group) / group["steps"]) / group["lipschitz"]
         # In doubles: for p near 1, the powers of small weights underflow a float.
-        mirrored = _mirror(weights.double(), p) - (p - 1) * step * gradient
+        wide = weights.double() if weights.is_cpu else weights  # Apple's GPUs have none.
+        mirrored = _mirror(wide, p) - (p - 1) * step * gradient
         return _mirror(mirrored, _dual(p))
 
     def _group_bound(self, group: _Group, updates: int) -> float:

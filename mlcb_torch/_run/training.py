@@ -41,11 +41,10 @@ class TrainingRun:
         origin: Origin,
         ranks: Ranks,
         uses_stream_score: bool,
-        score: Any,
     ) -> None:
         self.selector, self.stream = selector, stream
         self._limits, self._origin, self._ranks = options.limits, origin, ranks
-        self._uses_stream_score, self._score = uses_stream_score, score
+        self._uses_stream_score = uses_stream_score
         self._loop = Loop(selector, stream, options, ranks)
         self._tracking: Mapping[str, Any] | None = None
         self._archive: Archive | None = None
@@ -196,4 +195,4 @@ class TrainingRun:
             stream.review(model)
         save_best_model(folder, model, name=name, stream=stream)
         has_targets = stream.info.task != "bandit"
-        return holdout_losses(model, stream.holdout(), self._score, has_targets)
+        return holdout_losses(model, stream.holdout(), self.selector.score, has_targets)

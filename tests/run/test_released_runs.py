@@ -1,7 +1,7 @@
 """A run that a released version stored goes on as that version would have gone on.
 
-Each `checkpoint_format_*.pt` is of its run after 10 rounds. `checkpoints_after_20_rounds.pt` holds what the
-release of format 3 made of them. None of these files is ever to be made anew.
+Each `checkpoint_format_*.pt` is of its run after 10 rounds. `checkpoints_after_20_rounds.pt`
+holds what the release of format 3 made of them. No fixture is ever to be made anew.
 """
 
 import json

@@ -26,7 +26,6 @@ from mlcb_torch.cli._config.serving import build_blend, build_score
 from mlcb_torch.cli._config.settings import USUAL_BATCH_SIZE, TopLevelKeys, plain
 from mlcb_torch.cli._config.specs import build, parameters_of
 from mlcb_torch.schedulers import Drift
-from mlcb_torch.scores import zero_one
 from mlcb_torch.streams.protocol import Stream, StreamInfo
 
 log = logging.getLogger("mlcb_torch")
@@ -127,7 +126,6 @@ def _build(
         options=options,
         origin=origin,
         ranks=ranks,
-        score=score or zero_one,
         uses_stream_score=settings.score is None,
     )
 

@@ -11,6 +11,8 @@ _SHARED = (
     "model",
     "optimizer",
     "lr_scheduler",
+    "lr_scheduler_every",
+    "accumulate",
     "loss",
     "averaging",
     "regret_bound",
