@@ -105,6 +105,8 @@ class _ExpertMaker:
             averaging=build(averaging) if isinstance(averaging, Mapping) else averaging,
             regret_bound=_regret_bound(recipe.get("regret_bound"), optimizer),
             lr_scheduler=None if schedule is None else _schedule(schedule, optimizer),
+            lr_scheduler_every=None if schedule is None else recipe.get("lr_scheduler_every"),
+            accumulate=1 if (batches := recipe.get("accumulate")) is None else batches,
             clip_grad_norm=recipe.get("clip_grad_norm", settings.clip_grad_norm),
             autocast=_HALVES.get(autocast),
             seed=seed,
