@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from mlcb_torch._common.calling import call
 from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._common.targets import IGNORED
 from mlcb_torch._common.tensors import logits_of, to_device
 from mlcb_torch.scores import Score
 
 _MOST_LABELS = 1 << 24
 """The constant is fitted and scored on the first batches, until they have this many labels."""
 _STANDARD_ERRORS = 2.0
-_PADDING = -100
 
 
 class HoldoutLosses(NamedTuple):
@@ -79,7 +79,7 @@ def _constants(seen: list[_Seen]) -> Iterator[Tensor]:
     if all(batch.y.numel() == batch.output_shape.numel() for batch in seen):
         columns = shape[1] if len(shape) == 2 and _agree_on(seen, 1) else 1
         targets = torch.cat([batch.y.reshape(-1, columns) for batch in seen]).float()
-        targets = targets.masked_fill(targets == _PADDING, math.nan)
+        targets = targets.masked_fill(targets == IGNORED, math.nan)
         mean = targets.nanmean(dim=0)
         # For a squared and an absolute error, for tags, and for soft labels.
         yield from (mean, targets.nanmedian(dim=0).values)
