@@ -29,6 +29,7 @@ class Blend:
     def __init__(self, size: int = 4, *, loss: Loss | None = None, lr: float = 1.0) -> None:
         self.size = whole_number("size", size)
         self._loss = _usual_loss if loss is None else loss
+        self.has_default_loss = loss is None
         self._lr = number("lr", lr)
         self._learned: dict[str, tuple[float, float]] = {}
         """Each expert's log-weight and summed squared gradients. Replaced whole, for threads."""

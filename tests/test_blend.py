@@ -54,6 +54,18 @@ def test_outputs_of_different_shapes_cannot_be_mixed():
         run(selector, 3)
 
 
+@pytest.mark.parametrize("kind", [Blend, StackedBlend])
+def test_it_skips_the_label_that_the_experts_skip(kind):
+    def race(label):
+        loss = nn.CrossEntropyLoss(ignore_index=label)
+        selector = Selector({str(i): expert(seed=i, loss=loss) for i in range(2)}, 2, blend=kind())
+        for x, y in map(batch, range(5)):
+            selector.update(x, y.masked_fill(torch.arange(16) < 5, label))
+        return selector.predict(x)
+
+    assert torch.equal(race(255), race(-100))
+
+
 def test_shares_start_by_rank():
     shares = np.exp([0, -1, -2])
     assert Blend().weights(["b", "a", "c"]) == pytest.approx(shares / shares.sum())

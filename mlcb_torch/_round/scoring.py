@@ -101,6 +101,10 @@ class Scorer:
             has_tags = suitability.has_tags(outputs, targets.skipping(y, skipped))
             self.score = scores.hamming if has_tags else scores.zero_one
 
+    def marking_skipped(self, y: Any) -> Any:
+        """`y` with −100 for each label that the experts' loss skips."""
+        return targets.skipping(y, self._skipped)
+
     def settle_default(self) -> None:
         self._is_unsettled = False
 
@@ -116,7 +120,7 @@ class Scorer:
         device = tensors[0].device if (tensors := leaves(outputs)) else None
         y = data.on(device, y)
         if self._skipped is not None:
-            y = targets.skipping(y, self._skipped)
+            y = self.marking_skipped(y)
         if device is not None and device.type == "cpu":
             return partial(self._measure, outputs, y, count_classes)
         with DeferredChecks() as checks:
@@ -142,11 +146,11 @@ class Scorer:
             return None
         if classes == 1 or labels.shape != (rows,) or labels.dtype != np.int64:
             return None
-        # Read as unsigned, a negative label is too large.
-        if np.count_nonzero(labels.view(np.uint64) >= classes) or not is_finite_array(logits):
+        # Read as unsigned, a negative label is too large. Bytes are quicker to search than arrays.
+        if 1 in (labels.view(np.uint64) >= classes).tobytes() or not is_finite_array(logits):
             return None
         return [
-            Measurement(wrong, _feedback(rows, errors := int(np.count_nonzero(wrong)), errors))
+            Measurement(wrong, _feedback(rows, errors := wrong.tobytes().count(1), errors))
             for wrong in logits.argmax(2) != labels
         ]
 
@@ -216,7 +220,7 @@ def _skipping(score: scores.Score, label: int, outputs: Any, y: Any) -> Tensor:
 def _may_skip_labels(y: Tensor) -> bool:
     if not y.is_cpu or not y.dtype.is_signed:
         return y.dtype.is_signed
-    return bool(np.count_nonzero(_as_array(y) == targets.IGNORED))
+    return 1 in (_as_array(y) == targets.IGNORED).tobytes()
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

@@ -208,6 +208,7 @@ class Supervisor:
         outputs = _or_bad_batch(partial(self._blend.mix, advice)) if served is None else served
         pending = self._submit_outputs(outputs, data, y, count_classes)
         measured = pending()  # The blend's own loss must not meet a bad label first.
+        y = self._scorer.marking_skipped(y) if self._blend.has_default_loss else y
         teach = _or_bad_batch(partial(self._blend.prepare_step, advice, y))
         return _Submitted(next(iter(advice)), lambda: measured, False, teach)
 
