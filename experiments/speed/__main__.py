@@ -107,6 +107,7 @@ def main(arguments: list[str] | None = None) -> None:
     names = given.names or every_name
     chosen = [known[name] for name in names if name in known]
     torch.set_num_threads(1)
+    torch.sparse.check_sparse_tensor_invariants.disable()  # As by default, but without a warning.
 
     print("| Case | µs a round | Against | Ratio | Quartiles |\n|---|--:|--:|--:|---|")
     for title, measure, _ in (case for case in chosen if case.lacks is None):

@@ -5,12 +5,14 @@ import dataclasses
 import math
 from collections import UserDict
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+_IS_CPU = attrgetter("is_cpu")
 _SMALL = 2**15
 _UNSCALED = torch.ones(1, dtype=torch.float32, device="cpu")
 
@@ -101,12 +103,12 @@ def is_finite(tensor: Tensor) -> bool:
 
 
 def is_finite_array(array: np.ndarray) -> bool:
-    return bool(np.count_nonzero(np.isfinite(array)) == array.size)  # Cheaper than `all`.
+    return 0 not in np.isfinite(array).tobytes()  # Far cheaper than `all`.
 
 
 def all_finite(tensors: list[Tensor]) -> bool:
     """Whether all are finite, without a wait on the device for each. Gradients must be off."""
-    if all(tensor.is_cpu for tensor in tensors):
+    if all(map(_IS_CPU, tensors)):
         return _are_finite_on_cpu(tensors)
     total = torch.nn.utils.get_total_norm(tensors)
     return math.isfinite(total.item()) or all(map(is_finite, tensors))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from mlcb_torch.experts.protocol import Played
 
 Pending = Callable[[], Measurement | Fault]
 """A score that is read from the device, or from another rank, when it is called."""
+_JOINTLY = attrgetter("jointly")
 
 
 class Scored(NamedTuple):
@@ -109,7 +111,7 @@ class Pool:
             [each.member for each in waiting],
             lambda steps, experts, device: steps.learn(experts),
             lambda at, device: waiting[at].member.expert.learn(_as_tensor(waiting[at].scores)),
-            jointly=all(each.jointly for each in waiting),
+            jointly=all(map(_JOINTLY, waiting)),
             guarded=False,
         )
         outcomes: dict[str, float | Fault | None] = {}
@@ -117,7 +119,8 @@ class Pool:
             try:
                 if isinstance(error, Exception):
                     raise error
-                outcomes[name] = _checked_regret(each.member.expert.regret_bound(*asked[name]))
+                regret = each.member.expert.regret_bound(*asked[name])
+                outcomes[name] = None if regret is None else _checked_regret(regret)
                 del self._awaiting[name]
             except Exception as failure:
                 outcomes[name] = Fault.of(failure)
@@ -243,23 +246,24 @@ def _run(
     guarded: bool = True,
 ) -> list[Any]:
     """One stage for all, in groups where they can join. An error stands in its expert's place."""
-    groups: dict[tuple[Any, torch.device | None], list[int]] = {}
-    for position, member in enumerate(members):
-        groups.setdefault((member.steps if jointly else None, member.device), []).append(position)
+    keys = [(member.steps if jointly else None, member.device) for member in members]
+    groups: dict[Any, list[int]] = {}
+    for position, key in enumerate(keys):
+        groups.setdefault(position if key[0] is None else key, []).append(position)
     outcomes: list[Any] = [None] * len(members)
-    for (steps, device), positions in groups.items():
-        for part in [positions] if steps is not None else [[at] for at in positions]:
-            try:
-                with guarding_indices(device if guarded else None):
-                    if steps is None:
-                        answers: Sequence[Any] = [alone(part[0], device)]
-                    else:
-                        answers = together(steps, [members[at].expert for at in part], device)
-            except Exception as error:  # Such as no room on the device for the batch.
-                reraise_interrupt(error)
-                answers = [error] * len(part)
-            for position, answer in zip(part, answers, strict=True):
-                outcomes[position] = answer
+    for positions in groups.values():
+        steps, device = keys[positions[0]]
+        try:
+            with guarding_indices(device if guarded else None):
+                if steps is None:
+                    answers: Sequence[Any] = [alone(positions[0], device)]
+                else:
+                    answers = together(steps, [members[at].expert for at in positions], device)
+        except Exception as error:  # Such as no room on the device for the batch.
+            reraise_interrupt(error)
+            answers = [error] * len(positions)
+        for position, answer in zip(positions, answers, strict=True):
+            outcomes[position] = answer
     return outcomes
 
 
@@ -300,7 +304,7 @@ def _as_tensor(scores: np.ndarray | None) -> torch.Tensor:
     return torch.from_numpy(scores).double()
 
 
-def _checked_regret(regret: float | None) -> float | None:
-    if regret is not None and not 0 <= regret <= math.inf:
+def _checked_regret(regret: float) -> float:
+    if not 0 <= regret <= math.inf:
         raise FloatingPointError(f"its regret_bound must not be negative or NaN, got {regret!r}")
-    return None if regret is None else float(regret)
+    return float(regret)

@@ -110,6 +110,19 @@ def test_the_user_may_meddle_with_the_optimizer_between_rounds(meddle, make):
     assert same(*states)
 
 
+@pytest.mark.parametrize(("rows", "classes"), [(1, 3), (7, 3), (33, 10), (100, 47)])
+def test_dense_passes_and_graphs_share_a_loss_to_the_bit(rows, classes):
+    def race(fast):
+        middles = [(), (nn.Tanh(),), (), ()]
+        experts = {str(i): expert(*m, seed=i, outputs=classes) for i, m in enumerate(middles)}
+        selector = Selector(experts, 4, fast=fast)
+        for index in range(4):
+            selector.update(*batch(index, rows))
+        return selector.state_dict()
+
+    assert same(race(True), race(False))
+
+
 def test_ignored_labels_count_alike_in_the_shared_loss():
     x, y = batch(0)
     together, alone = [expert(seed=0), expert(seed=1)], expert(seed=1)
@@ -192,8 +205,7 @@ def test_a_dense_pass_is_autograd_to_the_bit(seed):
     x, slope = torch.randn(rows, 1, widths[0]), torch.randn(rows, widths[-1])
     with torch.no_grad():
         dense = DenseStack.of(model).forward(x)
-        dense.outputs.grad = slope
-        dense.backward()
+        dense.backward(slope)
     outputs = model(x)
     assert same(dense.outputs, outputs)
     expected = torch.autograd.grad(outputs, list(model.parameters()), slope)

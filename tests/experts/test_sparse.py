@@ -109,6 +109,17 @@ def test_advice_refuses_a_row_that_the_table_lacks(row):
         train(made("table"), range(2)).advise(torch.tensor([[0, 1, row]]))
 
 
+@pytest.mark.parametrize("optimizer", [optim.SGD, optim.SparseAdam, optim.Adagrad])
+def test_fast_and_simple_make_the_same_tables(optimizer):
+    def race(fast):
+        selector = Selector({"only": made("bag", optimizer=optimizer)}, 1, fast=fast)
+        for ids, y in map(clicks, range(8)):
+            selector.update(ids, y)
+        return selector.state_dict()
+
+    assert same(race(True), race(False))
+
+
 def test_a_row_that_diverges_is_noticed():
     learner = train(made("bag"), range(2))
     learner.optimizer.param_groups[0]["lr"] = float("inf")

@@ -24,9 +24,8 @@ class DensePass(NamedTuple):
     inputs: list[Tensor]
     outputs: Tensor
 
-    def backward(self) -> None:
-        """Carry `outputs.grad` on to the weights. Gradients must be off."""
-        grad: Any = self.outputs.grad
+    def backward(self, grad: Tensor) -> None:
+        """Carry the outputs' gradient on to the weights. Gradients must be off."""
         for depth in reversed(range(len(self.layers))):
             x, (weight, bias) = self.inputs[depth], self.layers[depth]
             if weight is None:

@@ -6,6 +6,7 @@ fails, each repeats that part by itself, so one expert's trouble never reaches a
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from mlcb_torch._common.tensors import all_finite, detached
 from mlcb_torch.experts._torch.private import GradientMode, backward
 from mlcb_torch.experts._torch.trainer import Trainer
 from mlcb_torch.experts.protocol import Played
+
+_KIND = attrgetter("shape", "dtype", "device")
 
 
 class Together:
@@ -70,9 +73,17 @@ def _attempt(action: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _backward(graphs: dict[Trainer, Any], y: Any) -> dict[Trainer, Played]:
-    sharing = [trainer for trainer in graphs if trainer.shares_loss]
-    losses, roots, slopes = {}, [], []
-    if (mean := _mean_cross_entropy([graphs[trainer] for trainer in sharing], y)) is not None:
+    # Those with a dense pass come first: their outputs are joined into one leaf of the graph.
+    dense = [trainer for trainer in graphs if trainer.is_dense]
+    sharing = dense + [t for t in graphs if t.shares_loss and t not in dense]
+    logits = [graphs[trainer] for trainer in sharing]
+    losses, roots, slopes, leaf = {}, [], [], None
+    if _are_ordinary_logits(logits, y):
+        if dense:
+            leaf = torch.cat(logits[: len(dense)]).requires_grad_()
+            logits[: len(dense)] = [leaf]
+        joined = logits[0] if len(logits) == 1 else torch.cat(logits)
+        mean = functional.cross_entropy(joined, torch.cat([y] * len(sharing)))
         losses = dict.fromkeys(sharing, mean.detach())
         if mean.requires_grad:
             roots, slopes = [mean], [_constant(len(sharing), mean.dtype, mean.device)]
@@ -85,9 +96,11 @@ def _backward(graphs: dict[Trainer, Any], y: Any) -> dict[Trainer, Played]:
                 slopes.append(torch.ones_like(root))
     if roots:
         backward(roots, slopes)
+    parts = () if leaf is None or leaf.grad is None else leaf.grad.chunk(len(dense))
+    slope_of = dict(zip(dense, parts, strict=False))
     with GradientMode(False):
         for trainer, loss in losses.items():
-            trainer.keep_gradients(loss)
+            trainer.keep_gradients(loss, slope_of.get(trainer))
     return {t: Played(detached(outputs), losses[t]) for t, outputs in graphs.items()}
 
 
@@ -105,18 +118,14 @@ def _finish(trainer: Trainer, moved: list[Tensor], all_are_finite: bool) -> None
     trainer.finish(all_are_finite or all_finite(moved))
 
 
-def _mean_cross_entropy(logits: list[Any], y: Any) -> Tensor | None:
-    """The mean of their losses, if they are ordinary logits."""
+def _are_ordinary_logits(logits: list[Any], y: Any) -> bool:
+    """Whether there are several, and one call of torch's cross-entropy can take them all."""
     if len(logits) < 2 or not isinstance(y, Tensor) or y.dtype is not torch.int64 or y.ndim != 1:
-        return None
-    first = logits[0]
-    if not isinstance(first, Tensor) or first.ndim != 2 or first.shape[1] == 1:
-        return None
-    kind = (y.shape + first.shape[1:], torch.float32, y.device)
-    for outputs in logits:
-        if (
-            not isinstance(outputs, Tensor)
-            or (outputs.shape, outputs.dtype, outputs.device) != kind
-        ):
-            return None
-    return functional.cross_entropy(torch.cat(logits), torch.cat([y] * len(logits)))
+        return False
+    if not all(isinstance(each, Tensor) for each in logits):
+        return False
+    if len(kinds := set(map(_KIND, logits))) > 1:
+        return False
+    ((shape, dtype, device),) = kinds
+    fits = len(shape) == 2 and shape[0] == y.shape[0] and shape[1] > 1
+    return fits and dtype is torch.float32 and device == y.device

@@ -5,6 +5,9 @@ which can wait until the row is read or is about to change.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,6 +27,31 @@ def take_rows(table: Tensor, rows: Tensor) -> Tensor:
     if table.is_cpu and table.dtype is torch.float32 and table.is_contiguous():
         return torch.from_numpy(table.detach().numpy().take(rows.numpy(), axis=0))
     return table.index_select(0, rows)
+
+
+@contextmanager
+def masking_by_rows(tables: list[Tensor]) -> Iterator[None]:
+    """For a while, their `sparse_mask` fetches the rows, with the result of torch's slow one.
+
+    It is most of a step of Adagrad or SparseAdam, whose state these tables are.
+    """
+    for table in tables:
+        vars(table)["sparse_mask"] = partial(_masked, table)
+    try:
+        yield
+    finally:
+        for table in tables:
+            vars(table).pop("sparse_mask", None)
+
+
+def _masked(table: Tensor, mask: Tensor) -> Tensor:
+    if not (mask.is_sparse and mask.is_coalesced() and mask.sparse_dim() == 1):
+        return Tensor.sparse_mask(table, mask)
+    rows = mask.indices()
+    values = take_rows(table, rows[0])
+    return torch.sparse_coo_tensor(
+        rows, values, table.shape, check_invariants=False, is_coalesced=True
+    )
 
 
 class LazyTable:

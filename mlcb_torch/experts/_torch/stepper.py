@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -10,9 +11,13 @@ from torch.optim import Optimizer
 
 from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.experts._torch.flat import FlatStep
-from mlcb_torch.experts._torch.private import touched_rows
+from mlcb_torch.experts._torch.private import may_have_step_hooks, touched_rows
+from mlcb_torch.experts._torch.rows import masking_by_rows
 from mlcb_torch.experts._torch.schedule import Schedule
 from mlcb_torch.experts._torch.weights import stepped_by
+
+_BY_ROWS = (optim.SparseAdam, optim.Adagrad)
+_IS_SPARSE = attrgetter("is_sparse")
 
 
 class Gradients(NamedTuple):
@@ -84,6 +89,11 @@ class Stepper:
         loss = loss if self._accumulate == 1 else loss / self._accumulate
         return loss if self.scaler is None else self.scaler.scale(loss)
 
+    def drop_gradients(self) -> None:
+        for weight in (*stepped_by(self.optimizer), *self._unstepped):
+            if weight.grad is not None:
+                weight.grad = None
+
     def take_gradients(self) -> Gradients:
         weights, values = [], []
         for weight in stepped_by(self.optimizer):
@@ -112,22 +122,24 @@ class Stepper:
 
     def moving_rows(self, gradients: Gradients) -> dict[int, Tensor]:
         """For each weight, by id, of which the step will change only some rows: those rows."""
-        rows = {}
+        rows: dict[int, Tensor] = {}
+        if not any(map(_IS_SPARSE, gradients.values)):
+            return rows
         for weight, value in zip(*gradients, strict=False):
             if value.is_sparse and value.sparse_dim() == 1 and self._keeps_to_rows(weight):
                 rows[id(weight)] = touched_rows(value)
         return rows
 
     def step(
-        self, gradients: Gradients, loss: Tensor, evaluate: Callable[[], Tensor], flat: bool
+        self, gradients: Gradients, loss: Tensor, evaluate: Callable[[], Tensor], lean: bool
     ) -> list[Tensor]:
         """Returns the weights that are not known to be finite. Gradients must be off.
 
-        `flat` allows the flat step, for which no gradient may be sparse.
+        `lean` allows the shortcuts, which have the same results.
         """
         state, known = self.optimizer.state, len(self.optimizer.state)
         try:
-            unchecked = self._step(gradients, evaluate, flat)
+            unchecked = self._step(gradients, evaluate, lean)
         except BaseException:
             # A weight's first step allocates its state, of which half would fail every later step.
             for weight in list(state)[known:]:
@@ -138,7 +150,7 @@ class Stepper:
         return unchecked
 
     def _step(
-        self, gradients: Gradients, evaluate: Callable[[], Tensor], flat: bool
+        self, gradients: Gradients, evaluate: Callable[[], Tensor], lean: bool
     ) -> list[Tensor]:
         unchecked = None
         if self.needs_closure:
@@ -148,9 +160,24 @@ class Stepper:
         else:
             if self._clip is not None:
                 gradients = Gradients(gradients.weights, _clipped(gradients.values, self._clip))
-            if not flat or (unchecked := self.flat.attempt(*gradients)) is None:
+            if lean and any(map(_IS_SPARSE, gradients.values)):
+                with masking_by_rows(self._state_of_tables(gradients)):
+                    self._step_by(gradients, self.optimizer.step)
+            elif not lean or (unchecked := self.flat.attempt(*gradients)) is None:
                 self._step_by(gradients, self.optimizer.step)
         return gradients.weights if unchecked is None else unchecked
+
+    def _state_of_tables(self, gradients: Gradients) -> list[Tensor]:
+        optimizer = self.optimizer
+        if type(optimizer) not in _BY_ROWS or may_have_step_hooks(optimizer):
+            return []
+        return [
+            part
+            for weight, value in zip(*gradients, strict=True)
+            if value.is_sparse and weight.is_cpu
+            for part in optimizer.state.get(weight, {}).values()
+            if isinstance(part, Tensor) and part.shape == weight.shape
+        ]
 
     def _step_by(self, gradients: Gradients, step: Callable[..., object], *arguments: Any) -> None:
         try:
@@ -174,7 +201,7 @@ class Stepper:
         if kind is optim.SGD:
             group = next(g for g in groups if any(each is weight for each in g["params"]))
             return not (group["momentum"] or group["weight_decay"])
-        return kind in (optim.SparseAdam, optim.Adagrad)
+        return kind in _BY_ROWS
 
     def _clip_gradients(self) -> None:
         if self._clip is not None:
@@ -184,7 +211,7 @@ class Stepper:
                 weight.grad = value
 
     def _reevaluate(self, evaluate: Callable[[], Tensor]) -> Tensor:
-        self.take_gradients()
+        self.drop_gradients()
         with torch.enable_grad():
             loss = evaluate()
             loss.backward()

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -34,7 +33,6 @@ _SMALL = 2**18
 _CHECKED_UPDATES = 3
 """In so many first updates, frozen weights are checked for staying so."""
 _BUILT_IN_LOSSES = (cross_entropy, next_token, squared)
-_IS_SPARSE = attrgetter("is_sparse")
 
 
 class Setup(NamedTuple):
@@ -130,7 +128,7 @@ class Trainer:
     def rewind(self) -> None:
         play, self._play = self._play, None
         if play is not None:
-            self._stepper.take_gradients()
+            self._stepper.drop_gradients()
             if play.backup is not None:
                 play.backup.restore()
 
@@ -147,22 +145,29 @@ class Trainer:
             backup = Backup(self._slots, self._stateful) if self._slots or self._stateful else None
             frozen = FrozenCheck(self.weights) if self._updates < _CHECKED_UPDATES else None
             play = self._play = _Play(x, y, backup, frozen)
-        self._stepper.take_gradients()  # Any that the user's own code has left.
+        self._stepper.drop_gradients()  # Any that the user's own code has left.
         if lean and self._dense is not None and self._dense.can_train():
             with GradientMode(False):
                 play.dense = self._dense.forward(x)
             if play.dense is not None:
-                return play.dense.outputs.requires_grad_()
+                return play.dense.outputs
         return self._run(play)
 
     def loss_of(self, outputs: Any) -> Tensor:
         assert self._play is not None
         y = to_device(self._play.y, self.runner.device)
+        if self._play.dense is not None:
+            outputs.requires_grad_()
         if self._loss_draws_nothing:
             return self.setup.loss(outputs, y)
         with self._seeded(salt=1):  # A loss may draw negatives or noise.
             loss = self.setup.loss(outputs, y)
         return loss.mean() if loss.ndim else loss
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether `forward` took the dense pass, whose outputs have no graph."""
+        return self._play is not None and self._play.dense is not None
 
     def root(self, loss: Tensor) -> Tensor | None:
         return self._stepper.root(loss)
@@ -175,11 +180,14 @@ class Trainer:
             self.keep_gradients(loss := loss.detach())
         return Played(detached(outputs), loss)
 
-    def keep_gradients(self, loss: Tensor) -> None:
+    def keep_gradients(self, loss: Tensor, slope: Tensor | None = None) -> None:
+        """`slope` is the gradient of a dense pass's outputs, unless they hold it themselves."""
         play = self._play
         assert play is not None
         if play.dense is not None:
-            play.dense.backward()
+            slope = play.dense.outputs.grad if slope is None else slope
+            assert slope is not None
+            play.dense.backward(slope)
         play.dense, play.loss, play.gradients = None, loss, self._stepper.take_gradients()
 
     def step(self, lean: bool = False) -> list[Tensor]:
@@ -196,12 +204,11 @@ class Trainer:
             self._adopt(moving)
         if self.setup.averaging.of_scored_iterates:
             self._absorb(play)
-        is_sparse = any(map(_IS_SPARSE, gradients.values))
-        rows = stepper.moving_rows(gradients) if is_sparse else {}
+        rows = stepper.moving_rows(gradients)
         if rows or served.average.tables:
             with served.lock:
                 served.average.expect_step(moving, rows)
-        unchecked = stepper.step(gradients, play.loss, self._loss_again, lean and not is_sparse)
+        unchecked = stepper.step(gradients, play.loss, self._loss_again, lean)
         play.gradients, play.has_stepped = None, True
         if rows:
             return [take_rows(w, rows[id(w)]) if id(w) in rows else w for w in unchecked]
