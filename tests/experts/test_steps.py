@@ -45,6 +45,8 @@ def waves(step, num_training_steps):
         (warm_then_cosine, 0),
         (lambda o: schedules.ChainedScheduler([schedules.CosineAnnealingLR(o, 6)]), 0),
         (lambda o: schedules.LambdaLR(o, lambda step: 1 - step / 4.5), 0.1 / 9),
+        (lambda o: schedules.LambdaLR(o, lambda step: (1 - step / 4.5) ** 0.5), 0.1 / 3),
+        (lambda o: schedules.LambdaLR(o, lambda step: 0.5 if step < 4 else torch.nan), 0.05),
         (lambda o: schedules.LambdaLR(o, partial(waves, num_training_steps=5)), 0),
     ],
 )

@@ -1,6 +1,7 @@
 """A learning-rate scheduler on a stream, which has no epochs and may outlast any plan."""
 
 import inspect
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -83,7 +84,7 @@ class Schedule:
         before = [float(group["lr"]) for group in groups]
         try:
             self.scheduler.step()
-            self.progress.has_ended = any(group["lr"] < 0 for group in groups)
+            self.progress.has_ended = not all(_is_rate(group["lr"]) for group in groups)
         except (ArithmeticError, LookupError, StopIteration, ValueError) as error:
             reraise_interrupt(error)
             self.progress.has_ended = True
@@ -111,6 +112,11 @@ class Schedule:
                 "lr_scheduler_every to the number of updates that should count as one.",
                 stacklevel=2,
             )
+
+
+def _is_rate(value: Any) -> bool:
+    """Past its end, a formula such as (1 − step / total) ** 0.9 is negative, NaN or complex."""
+    return not isinstance(value, complex) and bool(0 <= value < math.inf)
 
 
 def _is_over(scheduler: Any) -> bool:
