@@ -27,6 +27,7 @@ _KNOWN = (losses.cross_entropy, losses.next_token, functional.cross_entropy, fun
 _WITH_IGNORE_INDEX = (nn.CrossEntropyLoss, nn.NLLLoss)
 _USUAL_VOIDS = (-1, 255)
 _TRIED_ROWS = 8
+_MOST_MADE_UP_CLASSES = 1 << 20
 
 
 def wanted_outputs(loss: Any, outputs: Any, y: Tensor) -> Wanted | None:
@@ -56,10 +57,13 @@ def skipped_label(loss: Any, outputs: Any, y: Any) -> int | None:
     parts = loss_parts(loss)
     parts += [layer for module in loss_modules(loss) for layer in module.modules()]
     stated = [label for label in map(_stated_skip, parts) if label not in (None, targets.IGNORED)]
-    if not isinstance(logits := logits_of(outputs), Tensor) or not logits.ndim:
-        return next(iter(stated), None)
     if not (stated or y.ndim > 1 or any(map(_names_ignore_index, parts))):
         return None
+    if outputs is None and not stated and y.ndim == 1:  # Any logits that cover the labels will do.
+        classes = int(y.nan_to_num().max().long().clamp(2, _MOST_MADE_UP_CLASSES)) + 1
+        outputs = torch.zeros(len(y[:2]), classes, device=y.device)
+    if not isinstance(logits := logits_of(outputs), Tensor) or not logits.ndim:
+        return next(iter(stated), None)
     # What a part states is tried too, as another part may count that label.
     candidates: list[Any] = [*stated, *_USUAL_VOIDS, int(y.min()), int(y.max())]
     if y.numel() == logits.numel():  # Tags, of which 0 and 1 are both meant.

@@ -117,6 +117,11 @@ class Scorer:
         other scores have warmed its caches. Either stage raises if the outputs are not finite or
         cannot be scored.
         """
+        if self._reads_labels and not isinstance(y, Tensor):
+            raise ScoreError(
+                f"The targets are a {type(y).__name__}, but the score needs one tensor of labels. "
+                "Pass score=, a function score(outputs, y) that gives one value per example."
+            )
         device = tensors[0].device if (tensors := leaves(outputs)) else None
         y = data.on(device, y)
         if self._skipped is not None:

@@ -31,6 +31,10 @@ def as_partial(label):
     return partial(functional.cross_entropy, ignore_index=label)
 
 
+def as_keyword(label):
+    return lambda outputs, y: functional.cross_entropy(outputs, y, ignore_index=label)
+
+
 def always_wrong(*shape):
     """Logits for three classes that always say 0, and labels that never do."""
     logits = torch.zeros(4, 3, *shape)
@@ -41,7 +45,7 @@ def always_wrong(*shape):
 @pytest.mark.parametrize("label", [255, -1, 0])
 @pytest.mark.parametrize(
     ("make_loss", "shape"),
-    [(as_module, ()), (as_partial, ()), (as_module, (2, 2)), (by_hand, (2, 2))],
+    [(as_module, ()), (as_partial, ()), (as_keyword, ()), (as_module, (2, 2)), (by_hand, (2, 2))],
 )
 @pytest.mark.parametrize("score", [None, scores.zero_one])
 def test_a_model_that_is_wrong_on_all_other_labels_scores_1(make_loss, shape, label, score):

@@ -82,6 +82,7 @@ def tags(x):
         (scaling(3, 1), lambda x: x.softmax(1), nn.MSELoss(), None, "SquaredError"),
         (scaling(1, 1), torch.sigmoid, nn.HuberLoss(), None, "SquaredError"),
         (scaling(1, 1), lambda x: 5 * x, nn.MSELoss(), None, "SquaredError"),
+        (scaling(3, 1), lambda x: (padded(x), tags(x)), lambda o, y: o.sum(), None, "score="),
         (scaling(3, 1), tags, None, None, "BCEWithLogitsLoss"),
         (scaling(3, 1), tags, nn.BCEWithLogitsLoss(), scores.zero_one, "scores.hamming"),
     ],
