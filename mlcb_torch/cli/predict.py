@@ -22,7 +22,7 @@ __all__ = ["main"]
 
 log = logging.getLogger("mlcb_torch")
 
-_FILE_FORMAT = ("encoding", "delimiter", "header", "decimal", "day_first")
+_FILE_FORMAT = ("encoding", "delimiter", "header", "decimal", "day_first", "quotes", "sheet")
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _FILE_FORMAT}
 _INCOMPLETE, _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
@@ -73,6 +73,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--header", metavar="LINE", type=int, help="the line of the column names; 0 for none")
     add("--decimal", choices=["point", "comma"])
     add("--day-first", choices=["true", "false"], help="is 01/02/2024 in February?")
+    add("--quotes", choices=["true", "false"], help="false reads quotation marks as text")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
     return parser
 
 
@@ -91,7 +93,8 @@ def _predict(options: argparse.Namespace) -> int:
     if options.probabilities and best.labels is None:
         raise ValueError("This run predicts a number, so it has no --probabilities.")
     file_format = {name: getattr(options, name) for name in _FILE_FORMAT}
-    file_format["day_first"] = {"true": True, "false": False}.get(options.day_first)
+    for name in ("day_first", "quotes"):
+        file_format[name] = {"true": True, "false": False}.get(file_format[name])
     predictions = best.predict(options.data, keep=options.keep, **file_format)
     first = list(islice(predictions, 1))  # An unusable file is refused before anything is written.
     header = ["row", *(first[0].kept if first else options.keep), "prediction"]
