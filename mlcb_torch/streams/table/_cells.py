@@ -116,7 +116,8 @@ class CellParser:
         return [column.values for column in columns]
 
     def _parse(self, position: int, cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
-        kind, style = self._kinds[position], self._styles.get(position)
+        kind = self._kinds[position]
+        style: Any = self._styles.get(position)
         if kind == "category":
             keys = {text: self.rules.key(text) for text in {*cells}}
             return np.array([keys[text] for text in cells], dtype=object), []

@@ -50,8 +50,8 @@ class Scaled:
     def encode(self, record: np.ndarray, inputs: np.ndarray) -> None:
         values = record[:, 0]
         with np.errstate(over="ignore"):
-            within = values if self.limits is None else values.clip(*self.limits)
-            score = np.nan_to_num((within - self.centre) / self.scale)
+            low, high = self.limits or (-np.inf, np.inf)
+            score = np.nan_to_num((values.clip(low, high) - self.centre) / self.scale)
         linear = score.clip(-LINEAR_WITHIN, LINEAR_WITHIN)
         inputs[:, 0] = linear + np.sign(score) * np.log1p(np.abs(score - linear))
         if self.flag_missing:

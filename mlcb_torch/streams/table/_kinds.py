@@ -51,9 +51,9 @@ def column_kinds(
         kinds[position] = column.kind(given.get(position))
         if position not in given and (oddity := column.oddity(kinds[position])):
             oddities[oddity[1]].append((column.name, oddity[0]))
-    for remedy, ((name, oddity), *others) in oddities.items():
+    for remedy, ((name, what), *others) in oddities.items():
         likewise = f" Likewise {listed(other for other, _ in others)}." if others else ""
-        log.warning("Column %s %s. %s%s", shown(name), oddity, remedy, likewise)
+        log.warning("Column %s %s. %s%s", shown(name), what, remedy, likewise)
     used = {p: kind for p, kind in kinds.items() if kind in _USED}
     if not used:
         used = {p: "number" for p, kind in kinds.items() if kind == "counter"}

@@ -27,6 +27,7 @@ def main(sheet: str | int | None, expected: list[str], memory: int, characters: 
     sys.stdin.buffer.seek(0)
     workbook = CalamineWorkbook.from_filelike(sys.stdin.buffer)
     sheets = [found for found in workbook.sheets_metadata if found.typ == SheetTypeEnum.WorkSheet]
+    chosen: str | None
     if sheet is None:
         names = [found.name for found in sheets if found.visible == SheetVisibleEnum.Visible]
         chosen = _likeliest(workbook, names, {_folded(name) for name in expected})
