@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from experiments.benchmark.data import Data
 from experiments.benchmark.tasks import Task, seed_of
-from mlcb_torch import AllExpertsFailedError, Expert, Selector
+from mlcb_torch import AllExpertsFailedError, Selector
 from mlcb_torch.bounds import Feedback, SubGaussian
 from mlcb_torch.schedulers import RoundRobin
 
@@ -32,6 +33,8 @@ class Curves:
     """[K, T + 1]: the held-out loss of the averaged weights after n updates."""
     seconds: np.ndarray
     """[K]: CPU time per update."""
+    advice_on_batch: np.ndarray | None = None
+    """[K, T]: the mean score of the averaged weights on update n + 1's batch, if it was taken."""
 
     @property
     def served_alone(self) -> np.ndarray:
@@ -67,20 +70,19 @@ class _Listener(RoundRobin):
         self.heard += feedback.values()
 
 
-Column = tuple[np.ndarray, np.ndarray, np.ndarray, float]
+Column = tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]
 """One expert's part of each array in `Curves`."""
 
 
-def record(
-    task: Task, rows: Data, seed: int, train: Callable[[Task, Data, str, int], Column] | None = None
-) -> Curves:
-    columns = [(train or _train_alone)(task, rows, name, seed) for name in task.pool]
-    return Curves(task.batch_size, *map(np.array, zip(*columns, strict=True)))
-
-
-def holdout_loss(task: Task, expert: Expert, x: torch.Tensor, y: torch.Tensor) -> float:
-    outputs = torch.cat([expert.advise(part) for part in x.split(250)])
-    return float(task.score(outputs, y).mean()) if outputs.isfinite().all() else math.nan
+def holdout_loss(
+    task: Task, advise: Callable[[Tensor], Tensor], rows: Data, updates: int, rng: torch.Generator
+) -> float:
+    chosen = torch.randperm(len(rows.holdout_y), generator=rng)
+    chosen = chosen[:_EARLY_ROWS] if updates < task.rounds / 10 else chosen
+    outputs = torch.cat([advise(part) for part in rows.holdout_x[chosen].split(500)])
+    if not outputs.isfinite().all():
+        return math.nan
+    return float(task.score(outputs, rows.holdout_y[chosen]).mean())
 
 
 def checkpoints_of(rounds: int) -> list[int]:
@@ -94,34 +96,26 @@ def interpolate_advice(measured: Mapping[int, float], rounds: int) -> np.ndarray
     return np.interp(np.log1p(np.arange(rounds + 1)), np.log1p(list(measured)), losses)
 
 
-def _train_alone(task: Task, rows: Data, name: str, seed: int) -> Column:
+def train_alone(task: Task, rows: Data, name: str, seed: int) -> Column:
     expert, listener = task.expert(name, rows, seed), _Listener()
     selector = Selector({name: expert}, 1, scheduler=listener, score=task.score)
     checkpoints = set(checkpoints_of(task.rounds))
     rng = torch.Generator().manual_seed(seed)
-
-    def measure(updates: int) -> float:
-        chosen = torch.randperm(len(rows.holdout_y), generator=rng)
-        chosen = chosen[:_EARLY_ROWS] if updates < task.rounds / 10 else chosen
-        return holdout_loss(task, expert, rows.holdout_x[chosen], rows.holdout_y[chosen])
-
-    advice, seconds = {0: measure(0)}, 0.0
-    # Nothing is served here, and a stand-in saves the forward pass.
-    unused = expert.advise(rows.x[: task.batch_size])
+    advice, seconds = {0: holdout_loss(task, expert.advise, rows, 0, rng)}, 0.0
+    mean, variance, on_batch = np.full((3, task.rounds), np.nan)
     # Its own order: in a live run, two experts rarely meet one batch at their n-th updates.
     for updates, (x, y) in enumerate(task.batches(rows, seed_of(seed, name)), 1):
         start = time.process_time()
         try:
-            selector.update(x, y, served=unused)
+            on_batch[updates - 1] = selector.update(x, y).loss
         except (AllExpertsFailedError, ValueError):
             advice[updates] = math.nan
             break
         seconds += time.process_time() - start
         if updates in checkpoints:
-            advice[updates] = measure(updates)
+            advice[updates] = holdout_loss(task, expert.advise, rows, updates, rng)
 
-    mean, variance = np.full((2, task.rounds), np.nan)
     for index, feedback in enumerate(listener.heard):
         mean[index], variance[index] = feedback.mean, feedback.variance
     curve = interpolate_advice(advice, task.rounds)
-    return mean, variance, curve, seconds / max(1, len(listener.heard))
+    return mean, variance, curve, seconds / max(1, len(listener.heard)), on_batch

@@ -5,9 +5,11 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from experiments.benchmark import data
-from experiments.benchmark.compiled_training import train_compiled
-from experiments.benchmark.curves import Curves, record
+from experiments.benchmark.compiled_training import can_compile, train_compiled
+from experiments.benchmark.curves import Column, Curves, train_alone
 from experiments.benchmark.random_pools import RANDOM_POOLS
 from experiments.benchmark.tasks import TASKS, Task
 
@@ -30,8 +32,7 @@ class Recordings:
     def run(self, task: Task, seed: int) -> Run:
         path, sizes = self._folder / f"{task.name}-{seed}.npz", self._folder / f"{task.name}.json"
         if not path.exists():
-            train = train_compiled if task.name in RANDOM_POOLS else None
-            record(task, self.rows(task), seed, train).save(path)
+            record(task, self.rows(task), seed).save(path)
         if not sizes.exists():
             sizes.write_text(json.dumps(task.sizes(self.rows(task))))
         return Run(task, seed, Curves.load(path), json.loads(sizes.read_text()))
@@ -44,6 +45,14 @@ class Recordings:
     def random_pools(self, *, held_out: bool) -> list[Run]:
         """One half of the random pools, each of which has one seed."""
         return [self.run(task, 0) for task in RANDOM_POOLS.values() if task.held_out == held_out]
+
+
+def record(task: Task, rows: data.Data, seed: int) -> Curves:
+    def column(name: str) -> Column:
+        train = train_compiled if can_compile(task.build(name, rows, seed)[0]) else train_alone
+        return train(task, rows, name, seed)
+
+    return Curves(task.batch_size, *map(np.array, zip(*map(column, task.pool), strict=True)))
 
 
 def _load(fashion_root: Path, load: data.Loader) -> data.Data:
