@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from mlcb_torch._common.text import markdown_text
+from mlcb_torch._common.text import encodable, markdown_text
 from mlcb_torch.results import Row
 from mlcb_torch.tracking import _summaries
 from mlcb_torch.tracking._events import MAIN_RUN, EventFolder
 from mlcb_torch.tracking._state import LastPoint, Shown
-from mlcb_torch.tracking._tags import custom_charts, expert_tags, overlay_run
+from mlcb_torch.tracking._tags import BOUNDS, FORECAST, band_tags, custom_charts, overlay_run
 from mlcb_torch.tracking._totals import RunningTotals
 
 SMALL_POOL = 32
@@ -51,8 +51,10 @@ class Dashboard:
         if age and (final or stale or ranked != shown.ranked):
             shown.ranked, shown.ranked_at = ranked, rounds
             shown.written = {name: shown.written[name] for name in names if name in shown.written}
-            self._events.write(MAIN_RUN, _summaries.layout(step, custom_charts(names, estimated)))
-            self._events.write(MAIN_RUN, _summaries.text(step, "leaderboard", _table(board)))
+            forecasts = any(not math.isnan(row.forecast) for row in board)
+            charts, table = custom_charts(names, estimated, forecasts), _table(board, forecasts)
+            self._events.write(MAIN_RUN, _summaries.layout(step, charts))
+            self._events.write(MAIN_RUN, _summaries.text(step, "leaderboard", table))
 
     def show_experts(self, step: int, rows: Sequence[Row], final: bool) -> list[tuple[str, float]]:
         """Write the overlay's values, and return those for the main run."""
@@ -71,15 +73,21 @@ class Dashboard:
             written[name] = LastPoint(rounds, updates, advised, row.ucb, advised > last.advised)
             # A band needs its three curves at the same steps, so NaN stands in for infinity.
             band = lcb, mean, ucb = drawable(row.lcb), drawable(row.mean_loss), drawable(row.ucb)
-            values += zip(expert_tags(name), (*band, updates, *band), strict=False)
+            values += zip(band_tags(name, BOUNDS), band * 2, strict=False)
+            values.append((f"updates/{encodable(name)}", updates))
+            if has_forecast := not math.isnan(row.forecast):
+                ahead = [*map(drawable, (row.forecast_low, row.forecast, row.forecast_high))]
+                values += zip(band_tags(name, FORECAST), ahead * 2, strict=False)
             if run := self._runs.get(name):
-                overlay = (
+                overlay = [
                     ("experts/advisor", max(advised - last.advised, 0) / (rounds - last.rounds)),
                     ("experts/budget_share", updates / totals.run.updates),
                     ("experts/lcb", lcb),
                     ("experts/mean_loss", mean),
                     ("experts/ucb", ucb),
-                )
+                ]
+                if has_forecast:
+                    overlay.append(("experts/forecast", drawable(row.forecast)))
                 self._events.write(run, _summaries.scalars(step, overlay))
         return values
 
@@ -89,12 +97,18 @@ def drawable(value: float) -> float:
     return value if -3e38 < value < 3e38 else math.nan
 
 
-def _table(board: Sequence[Row]) -> str:
+def _table(board: Sequence[Row], forecasts: bool) -> str:
     failed = [row for row in board[_TABLE_ROWS:] if row.status != "active"]
     shown = [*board[:_TABLE_ROWS], *failed[:_TABLE_ROWS]]
-    lines = ["Expert|Updates|Mean loss|LCB|UCB|Status", ":--|--:|--:|--:|--:|:--"]
+    lines = [
+        f"Expert|Updates|Mean loss|LCB|UCB{'|Forecast (80% band)' * forecasts}|Status",
+        f":--|--:|--:|--:|--:{'|--:' * forecasts}|:--",
+    ]
     for row in shown:
         numbers = f"{row.mean_loss:.4f}|{row.lcb:.4f}|{row.ucb:.4f}" if row.updates else "–|–|–"
+        if forecasts:
+            ahead = f"{row.forecast:.4f} ({row.forecast_low:.4f} to {row.forecast_high:.4f})"
+            numbers += "|–" if math.isnan(row.forecast) else f"|{ahead}"
         reason = f": {markdown_text(row.reason[:200])}" if row.reason else ""
         lines.append(f"{markdown_text(row.name)}|{row.updates}|{numbers}|{row.status}{reason}")
     if len(board) > len(shown):

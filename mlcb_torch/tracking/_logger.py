@@ -18,7 +18,7 @@ from mlcb_torch.tracking._dashboard import SMALL_POOL, Dashboard, drawable
 from mlcb_torch.tracking._events import MAIN_RUN, EventFolder
 from mlcb_torch.tracking._state import EventFiles, LoggerState, Progress
 from mlcb_torch.tracking._storage import write_file
-from mlcb_torch.tracking._totals import RunningTotals
+from mlcb_torch.tracking._totals import RunningTotals, lowest_forecast
 
 
 class TensorBoardLogger:
@@ -187,6 +187,7 @@ class TensorBoardLogger:
         progress.points_to_census = math.ceil(len(board) / SMALL_POOL)
         progress.leader = board[0].name
         progress.lowest_lcb = min([row.lcb for row in _contenders(board)], default=math.inf)
+        progress.lowest_forecast = lowest_forecast(board)
         self._dashboard.show_pool(progress.step, board, final)
         return board
 
@@ -194,7 +195,7 @@ class TensorBoardLogger:
         progress, run = self._progress, self._totals.run
         values = self._dashboard.show_experts(progress.step, rows, final)
         if examples := run.examples - progress.examples:
-            regrets = self._totals.regrets(_contenders(rows), progress.lowest_lcb)
+            regrets = self._totals.regrets(_contenders(rows), progress)
             values += [(f"regret/{kind}", drawable(value)) for kind, value in regrets.items()]
             recent = (run.example_loss - progress.example_loss) / examples
             values.append(("served/loss", drawable(recent)))

@@ -41,9 +41,15 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -
     # Fixed margins: a layout engine would draw everything twice.
     grid = figure.add_gridspec(
         2, 2, left=0.17, right=0.98, top=0.89, bottom=0.07, wspace=0.14, hspace=0.2,
-        width_ratios=(3, 2),
+        width_ratios=(2, 1),
     )  # fmt: skip
-    bands, served, schedule, regret = panels = [figure.add_subplot(grid[i]) for i in range(4)]
+    places = [grid[i] for i in range(4)]
+    forecasts = {row.name: row for row in board if row.name in palette and row.forecast >= 0}
+    if forecasts:
+        beside = places[2].subgridspec(1, 2, wspace=0.05, width_ratios=(5, 2))
+        places[2] = beside[0]
+        _draw_forecasts(figure.add_subplot(beside[1]), forecasts, palette)
+    bands, served, schedule, regret = panels = [figure.add_subplot(place) for place in places]
     _draw_bands(bands, steps, traces, palette)
     _draw_schedule(schedule, start, steps, traces, palette, board)
     _draw_served(served, start, history)
@@ -132,7 +138,25 @@ def _draw_schedule(
     axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.spines["left"].set_visible(False)
     axes.grid(False)
-    axes.set_title("Who trained (colour; darker is more often) and who advised (black)")
+    axes.set_title("Who trained (colour) and who advised (black)")
+
+
+def _draw_forecasts(axes: Axes, rows: Mapping[str, Row], palette: Mapping[str, Colour]) -> None:
+    """Row by row beside the schedule. The line is the leader's, for the others to be held to."""
+    for place, (name, colour) in enumerate(palette.items()):
+        if row := rows.get(name):
+            axes.plot([row.forecast_low, row.forecast_high], [place, place], color=colour, lw=2)
+            axes.plot(row.forecast, place, "o", color=colour, markersize=5)
+    axes.axvline(next(iter(rows.values())).forecast, color=INK, lw=0.7, ls=":")
+    # One that has diverged must not squeeze the rest together.
+    middles = [row.forecast for row in rows.values()]
+    if 0 < (widest := min(1.2 * max(middles), 3 * float(np.median(middles)))) < np.inf:
+        axes.set_xlim(0, widest)
+    axes.set_ylim(len(palette) - 0.4, -0.6)
+    axes.set_yticks([])
+    axes.locator_params(axis="x", nbins=4)
+    axes.set_title("Forecast, 80% band")
+    axes.set_xlabel("Loss, had it always trained")
 
 
 def _draw_served(axes: Axes, start: int, history: History) -> None:

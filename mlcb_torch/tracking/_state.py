@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
+"""Format 1 lacks `lowest_forecast` and `bound`, which then start at their defaults."""
 
 
 @dataclass(slots=True)
@@ -23,6 +24,8 @@ class Progress:
     """These two are the run's totals at the last point."""
     leader: str = ""
     lowest_lcb: float = -math.inf
+    lowest_forecast: float = math.inf
+    """These three are as the whole pool was last read."""
 
 
 @dataclass(slots=True)
@@ -49,6 +52,8 @@ class RunTotals:
     members: list[str] = field(default_factory=list)
     """The experts with a known L*_k that have been in the pool, best first."""
     all_optima_known: bool = True
+    bound: float = 0.0
+    """Δ(T) as it was last shown."""
 
 
 @dataclass(slots=True)

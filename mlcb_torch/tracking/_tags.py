@@ -19,18 +19,28 @@ _CHARTS_AT_ONCE = 32  # The tab draws all that are not folded away, and hundreds
 _LEADERS = 6
 
 
-@lru_cache(maxsize=4096)
-def expert_tags(name: str) -> tuple[str, ...]:
-    """The tags of LCB, mean, UCB and updates; then those of the band chart, if it needs its own.
+Band = tuple[str, str, str]
+"""The first parts of the tags of a band's lower end, its middle and its upper end."""
+BOUNDS: Band = ("lcb", "mean_loss", "ucb")
+FORECAST: Band = ("forecast_low", "forecast", "forecast_high")
+_TITLES = {
+    BOUNDS: "Mean loss between LCB and UCB",
+    FORECAST: "Forecast, had it trained in every round, with its 80% band",
+}
+
+
+@lru_cache(maxsize=8192)
+def band_tags(name: str, band: Band) -> tuple[str, ...]:
+    """An expert's three tags; then three more for the band chart, if it needs its own.
 
     A band chart looks a tag up both as a regex and as text, so it stays blank for `lcb/mlp(64)`.
     """
     text = encodable(name)
-    tags = tuple(f"{kind}/{text}" for kind in ("lcb", "mean_loss", "ucb", "updates"))
+    tags = tuple(f"{kind}/{text}" for kind in band)
     if not _REGEX_SYNTAX.search(text):
         return tags
     alias = f"{_REGEX_SYNTAX.sub('_', text)}~{_digest(name)}"
-    return (*tags, *(f"~band/{alias}/{kind}" for kind in ("lcb", "mean_loss", "ucb")))
+    return (*tags, *(f"~band/{alias}/{kind}" for kind in band))
 
 
 def overlay_run(name: str, taken: Iterable[str]) -> str:
@@ -44,7 +54,7 @@ def overlay_run(name: str, taken: Iterable[str]) -> str:
     return run
 
 
-def custom_charts(ranking: Sequence[str], estimated: bool) -> Layout:
+def custom_charts(ranking: Sequence[str], estimated: bool, forecasts: bool) -> Layout:
     layout = Layout()
     charts = layout.category.add(title="The run").chart
     charts.add(title="The paper's bound Δ(T)").multiline.tag.append("regret/bound")
@@ -55,25 +65,23 @@ def custom_charts(ranking: Sequence[str], estimated: bool) -> Layout:
     else:
         charts.add(title="Regret against L*").multiline.tag.append("regret/cumulative")
     charts.add(title="Served loss").multiline.tag.append("served/loss")
-    title = "Mean loss between LCB and UCB"
-    if len(ranking) <= _CHARTS_AT_ONCE:
-        _add_bands(layout.category.add(title=title), sorted(ranking))
-        return layout
-    _add_bands(layout.category.add(title=f"{title}: the leaders"), ranking[:_LEADERS])
-    names = sorted(ranking)
-    for start in range(0, len(names), _CHARTS_AT_ONCE):
-        some = names[start : start + _CHARTS_AT_ONCE]
-        span = encodable(f"{some[0]} … {some[-1]}")
-        _add_bands(layout.category.add(title=span, closed=True), some)
+    bands = (BOUNDS, FORECAST) if forecasts else (BOUNDS,)
+    shown = len(ranking) if len(ranking) <= _CHARTS_AT_ONCE else _LEADERS
+    for band in bands:
+        _add_bands(layout.category.add(title=f"{_TITLES[band]}, best first"), ranking[:shown], band)
+    for band in bands:
+        for start in range(shown, len(ranking), _CHARTS_AT_ONCE):
+            some = ranking[start : start + _CHARTS_AT_ONCE]
+            title = f"{_TITLES[band]}, places {start + 1} to {start + len(some)}"
+            _add_bands(layout.category.add(title=title, closed=True), some, band)
     return layout
 
 
-def _add_bands(category: Category, names: Iterable[str]) -> None:
+def _add_bands(category: Category, names: Iterable[str], band: Band) -> None:
     for name in names:
-        tags = expert_tags(name)
-        lcb, mean, ucb = tags[4:] or tags[:3]
+        lower, middle, upper = band_tags(name, band)[-3:]
         chart = category.chart.add(title=encodable(name))
-        chart.margin.series.add(value=mean, lower=lcb, upper=ucb)
+        chart.margin.series.add(value=middle, lower=lower, upper=upper)
 
 
 def _digest(name: str) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from mlcb_torch.results import RoundResult, Row
-from mlcb_torch.tracking._state import ExpertTotals, LoggerState
+from mlcb_torch.tracking._state import ExpertTotals, LoggerState, Progress
 
 
 class RunningTotals:
@@ -84,7 +84,7 @@ class RunningTotals:
         for name in self.experts.keys() - names:
             del self.experts[name]
 
-    def regrets(self, contenders: Sequence[Row], lowest_lcb: float) -> dict[str, float]:
+    def regrets(self, contenders: Sequence[Row], pool: Progress) -> dict[str, float]:
         """Those kinds of regret that can be told, by the last part of their tags.
 
         `contenders` are active experts that have been tried, the best of all among them.
@@ -100,13 +100,18 @@ class RunningTotals:
             values["cumulative"] = run.loss - run.rounds * optimal_loss
         elif leader is not None:
             # L* lies over the lowest LCB and under the lowest UCB.
-            lowest_lcb = min(lowest_lcb, *[row.lcb for row in contenders])
-            values["estimate"] = run.loss - run.rounds * leader.mean_loss
+            lowest_lcb = min(pool.lowest_lcb, *[row.lcb for row in contenders])
+            guess = min(pool.lowest_forecast, lowest_forecast(contenders))
+            guess = (
+                min(max(guess, lowest_lcb), leader.ucb) if guess < math.inf else leader.mean_loss
+            )
+            values["estimate"] = run.loss - run.rounds * guess
             values["estimate_lower"] = run.loss - run.rounds * leader.ucb
             values["estimate_upper"] = run.loss - run.rounds * lowest_lcb
         own_widths = self.experts[best].width_sum if best in self.experts else 0.0
         if math.isfinite(own_widths + run.width):
-            values["bound"] = own_widths + run.width
+            # A new leader may have a smaller sum of its own, but the old one could yet be the best.
+            values["bound"] = run.bound = max(run.bound, own_widths + run.width)
         return values
 
     def _read(self, name: str) -> None:
@@ -115,6 +120,11 @@ class RunningTotals:
         except KeyError:  # An earlier observer has removed it.
             return
         self.read_width(row)
+
+
+def lowest_forecast(rows: Iterable[Row]) -> float:
+    """Infinite if none of them has one."""
+    return min([row.forecast for row in rows if not math.isnan(row.forecast)], default=math.inf)
 
 
 def width_sum(start: int, first: float, end: int, last: float) -> float:

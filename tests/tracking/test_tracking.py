@@ -113,6 +113,44 @@ def test_the_papers_bound_is_the_sum_of_the_widths(tmp_path, experts, slack):
         assert got == pytest.approx(exact, rel=0.002 if t == 3000 else slack)
 
 
+def test_the_papers_bound_never_falls_when_the_lead_changes(tmp_path):
+    selector = Scripted({"old": 0.3})
+    with TensorBoardLogger(selector, tmp_path):
+        selector.play(200)
+        selector.means["new"] = -1.0
+        selector.play(200)
+    bound = list(curves(tmp_path)["regret/bound"].values())
+    assert bound == sorted(bound)
+    assert bound[-1] > bound[len(bound) // 2]
+
+
+def test_forecasts_are_shown_everywhere_and_the_best_come_first(tmp_path):
+    selector = Selector(dict(reversed(toys.pool().items())) | {"a(1)": toys.expert()}, budget=2)
+    with TensorBoardLogger(selector, tmp_path) as logger:
+        results = toys.run(selector, 60)
+        logger.save_picture(tmp_path / "run.svg")
+    main, board = curves(tmp_path), selector.leaderboard()
+    for row in board:
+        for kind in ("forecast_low", "forecast", "forecast_high"):
+            assert main[f"{kind}/{row.name}"][60] == pytest.approx(getattr(row, kind))
+        overlaid = curves(tmp_path / "experts" / row.name)["experts/forecast"]
+        assert overlaid == main[f"forecast/{row.name}"]
+        assert f"{row.forecast:.4f} (".encode() in last_string(tmp_path, "leaderboard")
+    lost, lowest = sum(result.loss for result in results), min(row.forecast for row in board)
+    assert main["regret/estimate"][60] == pytest.approx(lost - 60 * lowest, rel=1e-5)
+    _, *groups = Layout.FromString(last_string(tmp_path, "custom_scalars__config__")).category
+    names = [row.name for row in board]
+    assert names != sorted(names)
+    assert [[chart.title for chart in group.chart] for group in groups] == [names, names]
+    assert all(chart.margin.series[0].lower in main for chart in groups[1].chart)
+    assert "Forecast, 80% band" in (tmp_path / "run.svg").read_text("utf-8")
+
+
+def test_a_rule_without_forecasts_shows_none(tmp_path):
+    assert not any("forecast" in tag for tag in logged(tmp_path, {"a": 0.4}, 10))
+    assert b"Forecast" not in last_string(tmp_path, "leaderboard")
+
+
 def test_infinite_bounds_keep_a_band_in_step(tmp_path):
     selector = Scripted({"a": 0.2, "b": 0.3})
     selector.radius = lambda n: math.inf if n < 3 else 1 / n
