@@ -1,7 +1,7 @@
 # M-LCB on recent evidence only, for streams that change. See docs/guides/drift.md.
 defaults:
   - _self_
-  - bound: learning_curve   # or another, as in scheduler/bound=bernstein
+  - bound: forecast   # or another, as in scheduler/bound=bernstein
 
 _target_: mlcb_torch.schedulers.Drift
 memory: null        # evidence lasts one to two times this many rounds; null is max(500, 60 K/M)

@@ -1,7 +1,7 @@
 # M-LCB: train those who could turn out best, serve the one that is surely good.
 defaults:
   - _self_
-  - bound: learning_curve   # or another, as in scheduler/bound=bernstein
+  - bound: forecast   # or another, as in scheduler/bound=bernstein
 
 _target_: mlcb_torch.MLCB
 delta: 0.05         # the smaller, the wider the bounds

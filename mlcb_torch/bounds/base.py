@@ -65,9 +65,16 @@ class Bound(ABC):
     ) -> Interval:
         """The interval after `updates` ≥ 1 updates, given the expert's latest U."""
 
-    def forecast(self, record: Record, updates: int) -> Forecast:
-        """The loss of the expert's advice once it has had `updates` in all, if that can be told."""
+    def forecast(self, record: Record, advisor: Record, rounds: int) -> Forecast:
+        """The loss of the expert's advice had it trained in all `rounds`, if that can be told."""
         return NO_FORECAST
+
+    def compare_advice(self, record: Record, own: Feedback, advice: float) -> None:  # noqa: B027
+        """Take note of the advice's mean score on the batch of the coming update, `own`."""
+
+    def is_owed(self, record: Record) -> bool:
+        """Whether the expert should train whatever its LCB."""
+        return False
 
 
 class Race(NamedTuple):
@@ -81,6 +88,8 @@ class Race(NamedTuple):
     advisor: Record
     advisors_size: int
     largest_size: int
+    typical_size: float
+    """The geometric mean."""
 
 
 class RaceBound(Bound):
@@ -88,6 +97,9 @@ class RaceBound(Bound):
 
     `MLCB` tells it of both, and the bound alone writes the records. A size of 0 is unknown.
     """
+
+    head_start: float = 1.0
+    """The factor on the advisor's LCB when it competes for a slot."""
 
     @property
     @abstractmethod
@@ -97,7 +109,6 @@ class RaceBound(Bound):
     def leaders(self, slots: int) -> int:
         """How many of the slots go to the lowest UCBs."""
 
-    @abstractmethod
     def join(self, record: Record, missed: float) -> None:
         """Take note of a newcomer. On average, the others have had `missed` updates."""
 

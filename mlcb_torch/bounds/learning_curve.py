@@ -1,4 +1,4 @@
-"""The default bound: where an expert's learning curve is now, and how far it may yet fall."""
+"""The default bound of version 0.1, which runs stored by that version go on under."""
 
 import copy
 import math
@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.base import Feedback, Interval, Race, RaceBound, Record
 
-# docs/reference/method.md explains these, and docs/results/benchmark.md says how they were chosen.
+# Stored runs rely on these. The search that chose them is not in the repository.
 _LATEST_POWER = 8
 _SURE_ERRORS = 2.0
 _UNSEEN_SCORES = 2.0

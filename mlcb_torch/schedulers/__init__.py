@@ -10,7 +10,14 @@ from mlcb_torch.schedulers._rivals.kl_ucb import KLUCBAO
 from mlcb_torch.schedulers._rivals.masters import Corral, Exp3P
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.mlcb import MLCB
-from mlcb_torch.schedulers.protocol import Forecasting, Plan, Scheduler, SizeAware, SwapAware
+from mlcb_torch.schedulers.protocol import (
+    AdviceAware,
+    Forecasting,
+    Plan,
+    Scheduler,
+    SizeAware,
+    SwapAware,
+)
 from mlcb_torch.schedulers.state import RuleState
 
 __all__ = [
@@ -18,6 +25,7 @@ __all__ = [
     "ED2RB",
     "KLUCBAO",
     "MLCB",
+    "AdviceAware",
     "BaseScheduler",
     "CombUCB1",
     "Corral",

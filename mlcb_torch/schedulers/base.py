@@ -8,6 +8,7 @@ import numpy as np
 
 from mlcb_torch._common.checks import whole_number
 from mlcb_torch.bounds import Bound, EmpiricalBernstein, Feedback, Forecast, Interval
+from mlcb_torch.bounds.base import NO_FORECAST
 from mlcb_torch.schedulers._holding import Holding
 from mlcb_torch.schedulers._legacy.attributes import load_attributes, save_attributes
 from mlcb_torch.schedulers.ledger import Ledger
@@ -109,7 +110,14 @@ class BaseScheduler(ABC):
         return self._ledger.interval(index)
 
     def forecast(self, index: int) -> Forecast:
-        return self._ledger.forecast(index, self._rounds_covered())
+        ledger, advisor = self._ledger, self._plan.advisor
+        if not ledger.updates.item(index):
+            return NO_FORECAST
+        leading = ledger.records[advisor if advisor >= 0 and ledger.updates[advisor] else index]
+        return ledger.bound.forecast(ledger.records[index], leading, self._rounds_covered())
+
+    def tell_advice(self, index: int, own: Feedback, advice: float) -> None:
+        self._ledger.bound.compare_advice(self._ledger.records[index], own, advice)
 
     def regret_delta(self, index: int) -> float:
         return self._ledger.share(index) * self._ledger.bound.regret_share

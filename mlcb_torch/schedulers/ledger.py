@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from mlcb_torch._common.checks import number
-from mlcb_torch.bounds.base import NO_FORECAST, UNTRIED, Bound, Feedback, Forecast, Interval, Record
+from mlcb_torch.bounds.base import UNTRIED, Bound, Feedback, Interval, Record
 
 
 class LedgerState(TypedDict):
@@ -33,6 +33,8 @@ class Ledger:
         self.active = np.zeros(0, dtype=bool)
         self.updates = np.zeros(0, dtype=np.int64)
         self.lcb, self.mean, self.ucb = np.zeros((3, 0))
+        self.owed: set[int] = set()
+        """Those whom the bound wants trained whatever their LCB."""
 
     def __len__(self) -> int:
         return len(self.records)
@@ -64,18 +66,16 @@ class Ledger:
     def refresh(self, index: int) -> None:
         """Recompute an expert's interval from its record."""
         interval = UNTRIED
+        self.owed.discard(index)
         if updates := self.updates.item(index):
             record, regret = self.records[index], self.regrets[index]
             interval = self.bound.interval(record, updates, regret, self.share(index))
+            if self.bound.is_owed(record):
+                self.owed.add(index)
         self.lcb[index], self.mean[index], self.ucb[index] = interval
 
     def interval(self, index: int) -> Interval:
         return Interval(self.lcb.item(index), self.mean.item(index), self.ucb.item(index))
-
-    def forecast(self, index: int, rounds: int) -> Forecast:
-        if not (updates := self.updates.item(index)):
-            return NO_FORECAST
-        return self.bound.forecast(self.records[index], max(rounds, updates))
 
     def state_dict(self) -> LedgerState:
         return {
@@ -102,5 +102,6 @@ class Ledger:
 
     def refresh_all(self) -> None:
         self.lcb, self.mean, self.ucb = np.empty((3, len(self)))
+        self.owed = set()
         for index in range(len(self)):
             self.refresh(index)

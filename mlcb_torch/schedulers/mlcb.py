@@ -1,29 +1,31 @@
 """M-LCB: train the experts that could turn out best, serve the one that is surely good."""
 
+import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-from mlcb_torch.bounds import Bound, Definition1, EmpiricalBernstein, Feedback, LearningCurve
+from mlcb_torch.bounds import Bound, CurveForecast, Definition1, EmpiricalBernstein, Feedback
 from mlcb_torch.bounds.base import Race, RaceBound
 from mlcb_torch.schedulers._legacy.editions import bound_to_resume, edition_of
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.protocol import Plan
 
-_NEXT_AFTER_THE_UNTRIED = -sys.float_info.max
+_LEADER, _OWED = -sys.float_info.max, -sys.float_info.max / 2
+"""Stand in for their LCBs, so that they come after the untried and before all others."""
 
 
 class MLCB(BaseScheduler):
     """Trains the M experts with the lowest LCB; the lowest UCB advises.
 
-    The default bound, `LearningCurve`, gives up the guarantee for a lower served loss, and with it
-    half of the slots, rounded down, go to the lowest UCBs instead. `MLCB.guaranteed()` and
-    `MLCB.paper()` keep the guarantee.
+    The default bound, `CurveForecast`, gives up the guarantee for a lower served loss. With it,
+    half of the slots, rounded down, go to the lowest UCBs instead, and a few updates to experts
+    that may be on a plateau. `MLCB.guaranteed()` and `MLCB.paper()` keep the guarantee.
 
     Args:
         delta: The probability δ that any bound of any expert ever fails. The default bound widens
             as δ shrinks, but does not keep that promise.
-        bound: How scores become bounds. `LearningCurve()` unless given.
+        bound: How scores become bounds. `CurveForecast()` unless given.
         advise_from: Whether the advisor comes from the whole `"pool"` or, as in the paper, from
             the experts in `"training"`.
     """
@@ -37,13 +39,14 @@ class MLCB(BaseScheduler):
     ) -> None:
         if advise_from not in ("pool", "training"):
             raise ValueError(f"advise_from must be 'pool' or 'training', got {advise_from!r}.")
-        super().__init__(bound=LearningCurve() if bound is None else bound, delta=delta)
+        super().__init__(bound=CurveForecast() if bound is None else bound, delta=delta)
         self._advise_from = advise_from
         self._given_bound = self._ledger.bound
         self._adopt(self._given_bound)
         self._sizes: dict[int, int] = {}
         """Of the active experts that have played; 0 where it is not known."""
-        self._largest = 0
+        self._size_scales: tuple[int, float] | None = None
+        """The largest and the typical size, until the sizes change."""
 
     @classmethod
     def paper(cls, delta: float = 0.05, scale: float = 1.0) -> "MLCB":
@@ -63,7 +66,7 @@ class MLCB(BaseScheduler):
         )
 
     def tell_size(self, index: int, size: int) -> None:
-        self._sizes[index], self._largest = size, max(size, self._largest)
+        self._sizes[index], self._size_scales = size, None
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
         if self._race_bound is not None and len(self._candidates):
@@ -88,7 +91,7 @@ class MLCB(BaseScheduler):
             self._adopt(before)
             raise
         self._sizes = dict(state.get("sizes", {}))  # Format 1 has none.
-        self._largest = max(self._sizes.values(), default=0)
+        self._size_scales = None
 
     def _adopt(self, bound: Bound) -> None:
         self._ledger.bound = bound
@@ -98,9 +101,8 @@ class MLCB(BaseScheduler):
         records, advisor = self._ledger.records, self._plan.advisor
         sizes = self._sizes if bound.heeds_sizes else {}
         rounds, experts = self._rounds_covered() + 1, len(self._candidates)
-        race = Race(
-            rounds, experts, self._slots, records[advisor], sizes.get(advisor, 0), self._largest
-        )
+        scales = self._size_scales = self._size_scales or _size_scales(self._sizes.values())
+        race = Race(rounds, experts, self._slots, records[advisor], sizes.get(advisor, 0), *scales)
         bound.place([(records[index], sizes.get(index, 0)) for index in indices], race)
 
     def _admitted(self, count: int) -> None:
@@ -110,19 +112,29 @@ class MLCB(BaseScheduler):
                 self._race_bound.join(record, turns * self._slots)
 
     def _retired(self, index: int) -> None:
-        if self._sizes.pop(index, None) == self._largest:
-            self._largest = max(self._sizes.values(), default=0)
+        self._sizes.pop(index, None)
+        self._size_scales = None
 
     def _choose(self) -> Plan:
-        lcb, ucb = self._ledger.lcb, self._ledger.ucb
-        kept = 0 if self._race_bound is None else self._race_bound.leaders(self._slots)
+        ledger, bound, slots = self._ledger, self._race_bound, self._slots
+        lcb, ucb = ledger.lcb, ledger.ucb
+        kept = 0 if bound is None else bound.leaders(slots)
         leaders = self._lowest(ucb, max(kept, 1))
-        if kept:
+        if bound is not None:
             # Near-ties would otherwise share the budget, and none would get far down its curve.
-            lcb = lcb.copy()
-            for index in leaders:
-                lcb[index] = min(lcb.item(index), _NEXT_AFTER_THE_UNTRIED)
-        train = tuple(sorted(self._lowest(lcb, self._slots)))
+            lcb, advisors = lcb.copy(), lcb.item(leaders[0])
+            lcb[leaders[0]] = min(advisors, advisors * bound.head_start)
+            if ledger.owed:
+                lcb[list(ledger.owed)] = _OWED
+            for index in leaders[:kept]:
+                lcb[index] = min(lcb.item(index), _LEADER)
+        train = tuple(sorted(self._lowest(lcb, slots)))
         if self._advise_from == "training":
             return Plan(train, min(train, key=ucb.item))
         return Plan(train, leaders[0])
+
+
+def _size_scales(sizes: Iterable[int]) -> tuple[int, float]:
+    if not (known := [size for size in sizes if size]):
+        return 0, 0.0
+    return max(known), math.exp(math.fsum(map(math.log, known)) / len(known))

@@ -73,6 +73,18 @@ class SizeAware(Protocol):
 
 
 @runtime_checkable
+class AdviceAware(Protocol):
+    """One more method for a scheduler that wants to know how good the advice really is."""
+
+    def tell_advice(self, index: int, own: Feedback, advice: float) -> None:
+        """The mean score of the expert's advice on the batch for which `own` is its feedback.
+
+        Called before the round is observed, when that score is known, as it is for an advisor that
+        trains. It must not change the plan.
+        """
+
+
+@runtime_checkable
 class Forecasting(Protocol):
     """One more method for a scheduler that can tell where a learning curve leads."""
 

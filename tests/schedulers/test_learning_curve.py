@@ -1,17 +1,20 @@
-"""The default rule: known answers, and the pools that it must get right."""
+"""The rule of version 0.1: known answers, and the pools that it must get right."""
 
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+import scheduler_toys
 from cli_toys import FIXTURES
-from scheduler_toys import Race, learner
+from scheduler_toys import learner
 
 from mlcb_torch import MLCB
 from mlcb_torch.bounds import Feedback, LearningCurve
 
 ONE_ERROR = math.exp(-6)
+Race = partial(scheduler_toys.Race, bound=LearningCurve())
 
 
 def record_of(bound, feedbacks):
@@ -105,7 +108,7 @@ def test_spare_slots_outlast_a_plateau_and_patience_outlasts_a_longer_one():
     assert winner(400, bound=LearningCurve(patience=3)) == 3
 
 
-def test_unprovenless_experts_get_little_until_the_leader_has_stalled():
+def test_poor_experts_get_little_until_the_leader_has_stalled():
     def leaders_share(curve):
         return Race([lambda n: 0.9] * 15 + [curve], 1).run(3000).updates[-1] / 3000
 
@@ -190,7 +193,8 @@ def test_a_retired_giant_no_longer_widens_the_others_bounds():
 def test_a_run_saved_in_format_1_goes_on_under_the_rule_that_it_began_with():
     """The release of format 1 wrote the fixture. It is never to be made anew."""
     saved = json.loads((FIXTURES / "default_rule_format_1.json").read_text())
-    race = Race([learner(0.04 * i, 30 / i) for i in range(1, 7)], 2, sizes=[1, 9, 5, 70, 3, 20])
+    curves = [learner(0.04 * i, 30 / i) for i in range(1, 7)]
+    race = scheduler_toys.Race(curves, 2, sizes=[1, 9, 5, 70, 3, 20])
     race.updates, race.rng = saved["updates"], np.random.RandomState(0)
     race.scheduler.load_state_dict(saved["state"])
     race.run(100)

@@ -1,0 +1,208 @@
+"""A Kalman filter on a learning curve: the log of the loss, and its slope against log updates.
+
+Over time the slope wanders about the prior's trend. docs/reference/method.md has the equations.
+These functions use nothing but arithmetic on a record, so that the script that fits `Prior` can
+compile them as they are.
+"""
+
+import math
+from typing import NamedTuple
+
+from mlcb_torch.bounds.base import Record
+
+
+class Prior(NamedTuple):
+    """As fitted by `python -m experiments.benchmark.fit`.
+
+    Stored runs rely on these values: to change them, keep the old ones for such runs.
+    """
+
+    trend: float = 0.14
+    """How fast a typical curve falls: the loss goes as updates to the minus this."""
+    spread: float = 0.15
+    """The standard deviation of a slope about the trend."""
+    first_spread: float = 0.55
+    """The same at the first update."""
+    reversion: float = 0.55
+    """How fast a slope returns to the trend, per e-fold of updates."""
+    size_trend: float = 0.08
+    """What the pool's largest models add to the trend, and the smallest take off."""
+    size_memory: float = 300.0
+    """The updates after which size counts half as much."""
+    optimism: float = 0.4
+    """The LCB's distance from the median, in standard deviations."""
+    caution: float = 0.8
+    """The same for the UCB."""
+    advice_evidence: float = 100.0
+    """The errors that must be seen before the advice gets half the credit for its lead."""
+    head_start: float = 0.25
+    """In log loss: how far an LCB must lie under the advisor's to take its slot."""
+    spare_per_slot: float = 0.24
+    """The spare updates a round for each slot but the first."""
+    spare_when_stalled: float = 2.4
+    """Those that a flat and mature advisor adds."""
+    stalled_slope: float = 0.07
+    mature_updates: float = 300.0
+    size_claim: float = 1.2
+    """The log of the factor on the spare updates of the largest models."""
+    catching_up: float = 0.2
+    """How fast a forecast closes in on the advisor's, per e-fold of updates not yet made."""
+    band_of_curve: float = 1.0
+    band_of_gap: float = 0.5
+    band_floor: float = 0.03
+    """These three make up the band's deviation: of the curve, of the catching up, and the rest."""
+
+
+KEYS = (
+    *("updates", "level", "slope", "level_variance", "covariance", "slope_variance"),
+    *("score", "square", "own_sum", "advice_sum", "advice_at", "size", "rounds", "owed"),
+)
+
+_OFFSET = 0.25
+"""Added to the updates before their log is taken."""
+_JITTER, _LEAST_NOISE = 0.03**2, 0.1
+"""Relative variances of a batch's mean and of an example's score, however steady they seem."""
+_STEEPEST_FALL, _STEEPEST_RISE = -2.0, 0.5
+_TINY, _HUGE = 1e-100, 1e100
+_MOST_OWED = 0.8
+"""As a part of an equal split of the budget, so that the best always get more than that."""
+_DECILE = 1.2816
+
+
+def observe(
+    record: Record, prior: Prior, mean: float, variance: float, examples: float, updates: float
+) -> None:
+    """Take in the scores of `examples` in all, spread over this many `updates`."""
+    before, after = record["updates"], record["updates"] + updates
+    mean = min(mean, _HUGE)
+    share = 1 - before * (before + 1) / (after * (after + 1))  # Update n weighs n.
+    record["score"] += share * (mean - record["score"])
+    record["square"] += share * (min(variance, _HUGE**2) + mean * mean - record["square"])
+    error = _typical_error(record)
+    if before == 0:
+        loss = max(mean, error / (2 * examples))
+        record["level"], record["slope"] = math.log(loss), -_trend(record, prior)
+        record["level_variance"] = min(_noise(loss, error, examples, updates), 1.0)
+        record["slope_variance"] = prior.first_spread**2
+    else:
+        level, slope, level_variance, covariance, slope_variance = _ahead(record, prior, updates)
+        loss = max(math.exp(level), _TINY)
+        gain = level_variance / (level_variance + _noise(loss, error, examples, updates))
+        # The loss moves towards the score, not its log to the log: a score may be 0, or enormous.
+        change = math.log(1 - gain + gain * mean / loss)
+        slope += change * covariance / level_variance
+        record["level"] = math.log(loss) + change
+        record["slope"] = min(max(slope, _STEEPEST_FALL), _STEEPEST_RISE)
+        record["level_variance"] = level_variance * (1 - gain)
+        record["covariance"] = covariance * (1 - gain)
+        record["slope_variance"] = slope_variance - gain * covariance**2 / level_variance
+    record["updates"] = after
+
+
+def compare_advice(record: Record, own: float, advice: float) -> None:
+    """Take in the summed scores of the training pass and of the advice on the same examples."""
+    updates = record["updates"] + 1
+    kept = record["advice_at"] / updates
+    record["own_sum"] = kept * record["own_sum"] + min(own, _HUGE)
+    record["advice_sum"] = kept * record["advice_sum"] + min(advice, _HUGE)
+    record["advice_at"] = updates
+
+
+def interval(record: Record, prior: Prior, width: float) -> tuple[float, float, float]:
+    """The LCB, the advice's present loss and the UCB. `width` multiplies the deviations."""
+    credit = _credit(record, prior)
+    present = record["level"] + credit
+    upper = math.exp(present + width * prior.caution * math.sqrt(record["level_variance"]))
+    if record["score"] == 0:
+        return 0.0, 0.0, upper
+    level, _, variance, _, _ = _ahead(record, prior, max(record["rounds"], record["updates"]))
+    lower = min(level + credit - width * prior.optimism * math.sqrt(variance), present)
+    return math.exp(lower), math.exp(present), upper
+
+
+def forecast(
+    record: Record, advisor: Record, prior: Prior, rounds: float
+) -> tuple[float, float, float]:
+    """The first decile, median and last decile of the advice's loss after `rounds` updates."""
+    missed = max(rounds - record["updates"], 0.0)
+    level, _, variance, _, _ = _ahead(record, prior, missed)
+    level += _credit(record, prior)
+    # All face the same data, so the advisor shows how much there is left to learn.
+    best = _ahead(advisor, prior, max(rounds - advisor["updates"], 0.0))[0]
+    gap = max(level - best - _credit(advisor, prior), 0.0)
+    closed = -gap * math.expm1(-prior.catching_up * _span(record, missed))
+    deviation = math.sqrt(
+        prior.band_of_curve**2 * variance + (prior.band_of_gap * closed) ** 2 + prior.band_floor**2
+    )
+    level, radius = level - closed, _DECILE * deviation
+    return math.exp(level - radius), math.exp(level), math.exp(min(level + radius, 700.0))
+
+
+def spare_updates(advisor: Record, prior: Prior, slots: int) -> float:
+    """How many updates a round can go to plateaus without holding the advisor back."""
+    flat = math.exp(-((min(advisor["slope"], 0.0) / prior.stalled_slope) ** 2))
+    mature = advisor["updates"] / (advisor["updates"] + prior.mature_updates)
+    return prior.spare_per_slot * (slots - 1) + prior.spare_when_stalled * flat * mature
+
+
+def catch_up(
+    record: Record, prior: Prior, rounds: float, spare: float, slots: int, experts: int
+) -> None:
+    """Bring the record to this round, and add its part of the spare updates since the last time."""
+    claim = spare * math.exp(prior.size_claim * _promise(record, prior))
+    record["owed"] += max(rounds - record["rounds"], 0.0) * min(claim, _MOST_OWED * slots) / experts
+    record["rounds"] = rounds
+
+
+def _ahead(
+    record: Record, prior: Prior, updates: float
+) -> tuple[float, float, float, float, float]:
+    """The level, the slope and their covariance matrix after this many more updates."""
+    span, rate, trend = _span(record, updates), prior.reversion, _trend(record, prior)
+    lost = -math.expm1(-rate * span)
+    kept, reach, unusual = 1 - lost, lost / rate, record["slope"] + trend
+    spread, covariance, slope_variance = (
+        prior.spread**2,
+        record["covariance"],
+        record["slope_variance"],
+    )
+    wandered = spread * max(2 * rate * span - 2 * lost - lost * lost, 0.0) / rate**2
+    return (
+        record["level"] - trend * span + reach * unusual,
+        kept * unusual - trend,
+        record["level_variance"] + reach * (2 * covariance + reach * slope_variance) + wandered,
+        kept * (covariance + reach * slope_variance) + spread * lost * reach,
+        kept * kept * slope_variance + spread * lost * (1 + kept),
+    )
+
+
+def _span(record: Record, updates: float) -> float:
+    return math.log1p(updates / (record["updates"] + _OFFSET))
+
+
+def _promise(record: Record, prior: Prior) -> float:
+    """Its size within the pool, from −1 to 1, as far as evidence has not yet overruled it."""
+    return record["size"] / (1 + record["updates"] / prior.size_memory)
+
+
+def _trend(record: Record, prior: Prior) -> float:
+    return prior.trend + prior.size_trend * _promise(record, prior)
+
+
+def _typical_error(record: Record) -> float:
+    """The size of the scores that make up the loss: 1 for 0-1 error, and while none was seen."""
+    return max(record["square"] / record["score"], _TINY) if record["score"] > _TINY else 1.0
+
+
+def _noise(loss: float, error: float, examples: float, updates: float) -> float:
+    """The variance of a mean score, relative to the square of its expectation `loss`."""
+    return (max(error / loss - 1, 0.0) + _LEAST_NOISE) / examples + _JITTER / updates
+
+
+def _credit(record: Record, prior: Prior) -> float:
+    """The log of the advice's loss over the training pass's. The selector deals with worse."""
+    own, advice = record["own_sum"], record["advice_sum"]
+    if advice >= own:
+        return 0.0
+    doubt = prior.advice_evidence * _typical_error(record)
+    return math.log((advice + doubt) / (own + doubt))
