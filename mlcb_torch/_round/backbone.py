@@ -1,5 +1,6 @@
 """A frozen module that all experts sit on, run once for each batch."""
 
+import copy
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -20,11 +21,12 @@ _REMEMBERED = 8
 
 
 class WithBackbone(nn.Module):
-    """An expert's model, as `head`, on the `backbone` that it was trained on."""
+    """An expert's model, as `head`, on a copy of the `backbone` that it was trained on."""
 
     def __init__(self, backbone: nn.Module, head: nn.Module) -> None:
         super().__init__()
-        self.backbone, self.head = backbone, head
+        # Whoever gets it may move, cast or train it, while the selector goes on with its own.
+        self.backbone, self.head = copy.deepcopy(backbone), head
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
         if len(inputs) == 1 and not named:
@@ -94,6 +96,8 @@ class Backbone:
     def _run(self, raw: RoundData, x: Any) -> Any:
         weight = next(self.module.parameters(), None)
         device = None if weight is None else weight.device
+        if self.module.training:  # The user has it too, perhaps as a part of a larger model.
+            self.module.eval()
         try:
             with guarding_indices(device), torch.no_grad():
                 # On a copy, as the backbone may write into its input or hand it on as it is.

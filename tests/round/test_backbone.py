@@ -36,6 +36,14 @@ def test_experts_learn_on_its_output_and_it_stays_as_it_was():
     torch.testing.assert_close(selector.best_model()(x), selector.predict(x))
 
 
+def test_it_is_safe_from_what_is_done_to_the_best_model_or_to_its_own_mode():
+    selector, untroubled = heads(backbone := trunk()), heads(trunk())
+    assert run(selector, 3) == run(untroubled, 3)
+    selector.best_model().half()
+    backbone.train()
+    assert run(selector, 3, 3) == run(untroubled, 3, 3)
+
+
 def test_a_prediction_and_its_update_share_one_pass_even_with_late_labels():
     selector = heads(backbone := trunk())
     passes = count_passes(backbone)
