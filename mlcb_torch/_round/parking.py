@@ -1,6 +1,7 @@
 """Takes an idle expert's memory away, to the CPU or to a file, and gives it back unchanged."""
 
 import contextlib
+import ctypes
 import io
 import mmap
 import os
@@ -169,6 +170,12 @@ def _movable(tensors: Sequence[Tensor], to_file: bool) -> list[Tensor]:
         and (not tensor.is_cpu or (to_file and tensor.nbytes >= _SMALLEST_FILED))
         and tensor.numel()
     ]
+
+
+def return_freed_memory() -> None:
+    """glibc would keep the holes that parked tensors leave, and grow as if nobody had left."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def storage_key(tensor: Tensor) -> int:

@@ -4,7 +4,7 @@ import itertools
 import os
 import threading
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,13 @@ import torch
 from torch import Tensor
 
 from mlcb_torch._common.seeding import generator_states, restore_generators, seed_all
-from mlcb_torch._round.parking import ParkedState, ParkedTensors, ParkFolder, storage_key
+from mlcb_torch._round.parking import (
+    ParkedState,
+    ParkedTensors,
+    ParkFolder,
+    return_freed_memory,
+    storage_key,
+)
 from mlcb_torch.experts import Expert
 from mlcb_torch.experts.protocol import Joinable, JointSteps, Repairable, Weighted
 
@@ -136,8 +142,11 @@ class Residence:
         place = self._places[name]
         place.changed, place.revision = True, next(_revisions)
 
-    def revision(self, name: str) -> int:
-        return self._places[name].revision
+    def revision(self, name: str) -> Hashable:
+        place = self._places[name]
+        if place.builder is not None or place.member is None:
+            return place.revision
+        return place.revision, _outside_edits(place.member)
 
     def device_like(self, device: torch.device) -> torch.device:
         """A device of that type which an expert here is on, or else the type's present one."""
@@ -160,6 +169,7 @@ class Residence:
                 return place.member.expert.state_dict()
             finally:
                 place.parked.leave()
+                return_freed_memory()
 
     def load(self, name: str, state: Any) -> None:
         with self._lock:
@@ -226,6 +236,7 @@ class Residence:
         for name in idle[: max(0, len(idle) + len(wanted) - self._kept)]:
             with torch.inference_mode(False):
                 self._park(name)
+            return_freed_memory()
 
     def _park(self, name: str) -> None:
         place, member = self._places[name], self._at_hand[name]
@@ -263,6 +274,14 @@ class Residence:
             self._holders = {i: by for i, by in self._holders.items() if by != repr(name)}
         place.member = place.parked = None
         self._at_hand.pop(name, None)
+
+
+def _outside_edits(member: Member) -> Hashable:
+    """Differs once whoever holds the expert has written to its weights or set a learning rate."""
+    weights = [] if member.weighted is None else member.weighted.trained_weights()
+    groups = getattr(getattr(member.expert, "optimizer", None), "param_groups", ())
+    settings = [{key: value for key, value in group.items() if key != "params"} for group in groups]
+    return tuple(getattr(weight, "_version", None) for weight in weights), repr(settings)
 
 
 def _global_seed() -> int:

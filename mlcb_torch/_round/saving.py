@@ -1,7 +1,7 @@
 """A selector's state as a format, and its experts' states taken and loaded one at a time."""
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypedDict
@@ -87,8 +87,8 @@ class ExpertStates(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(list(self._residence))
 
-    def revision(self, name: str) -> int:
-        """Differs whenever the selector may have changed this expert."""
+    def revision(self, name: str) -> Hashable:
+        """Differs whenever this expert may have changed."""
         return self._residence.revision(name)
 
 

@@ -135,12 +135,13 @@ def test_a_flipped_bit_in_a_part_is_noticed(path, large):
         torch.zeros(0, 3),
         torch.eye(3, dtype=torch.bfloat16)[:, 1],
         torch.tensor([True, False]),
-        torch.eye(2).to_sparse(),
+        torch.eye(2).to_sparse,  # Kept alive, it would trip tests that count all storages.
     ],
     ids=["scalar", "empty", "strided", "bool", "sparse"],
 )
 def test_any_frozen_tensor_comes_back(path, monkeypatch, tensor):
     monkeypatch.setattr(archive, "ONE_FILE_BYTES", -1)
+    tensor = tensor() if callable(tensor) else tensor
     opened(path).write({"pool": {"parts": {"a": {"frozen": {"t": tensor, "u": tensor * 0}}}}})
     frozen = opened(path).read()["pool"]["parts"]["a"]["frozen"]
     torch.testing.assert_close(frozen, {"t": tensor, "u": tensor * 0})

@@ -170,6 +170,24 @@ def test_a_save_rewrites_only_the_experts_that_changed(tmp_path, monkeypatch):
     assert (len(before), len(after), len(after - before)) == (6, 6, 2)
 
 
+@pytest.mark.parametrize("parks", [False, True])
+def test_a_save_has_what_the_user_did_to_idle_experts(parks, tmp_path, monkeypatch):
+    monkeypatch.setattr(archive, "ONE_FILE_BYTES", 0)
+    experts, path = POOLS["instances"](), tmp_path / "state.pt"
+    selector = Selector(experts, 1, scheduler=InTurn(), park=tmp_path / "p" if parks else None)
+    run(selector, 6)
+    selector.save(path)
+    before = set(tmp_path.glob("*.parts/*"))
+    experts["0"].optimizer.param_groups[0]["lr"] = 0.5
+    nn.init.zeros_(experts["1"].model[1].weight)
+    selector.save(path)
+    assert len(set(tmp_path.glob("*.parts/*")) - before) == 2
+    restored = POOLS["instances"]()
+    Selector(restored, 1, scheduler=InTurn()).load(path)
+    assert restored["0"].optimizer.param_groups[0]["lr"] == 0.5
+    assert not restored["1"].model[1].weight.any()
+
+
 def test_a_state_that_fits_all_but_the_last_expert_changes_none(tmp_path):
     saved = selector_of("functions")
     run(saved, 12)
