@@ -1,7 +1,9 @@
 """From a data set's items to batches, in this process or in workers."""
 
+import multiprocessing
 import os
 import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -52,7 +54,7 @@ class Loading:
             sampler=order,
             num_workers=self.workers,
             collate_fn=_unchanged,
-            worker_init_fn=_leave_signals_to_the_run,
+            worker_init_fn=_prepare_worker,
             generator=torch.Generator().manual_seed(seed),  # Not the models' random numbers.
         )
         return iter(loader)
@@ -84,7 +86,19 @@ def _unchanged(batch: Any) -> Any:
     return batch
 
 
-def _leave_signals_to_the_run(worker: int) -> None:
+def _prepare_worker(worker: int) -> None:
+    _leave_signals_to_the_run()
+    threading.Thread(target=_end_with_the_run, daemon=True).start()
+
+
+def _end_with_the_run() -> None:
+    """A worker inherits the lock on the run's folder, so one that lingered would block a resume."""
+    if (run := multiprocessing.parent_process()) is not None:
+        run.join()
+        os._exit(0)
+
+
+def _leave_signals_to_the_run() -> None:
     """A worker that a signal killed would raise an error in the run, just as that tries to save."""
     for name in ("SIGINT", "SIGUSR1", "SIGUSR2"):
         if hasattr(signal, name):
