@@ -13,6 +13,7 @@ FOLDER = Path(__file__).parent.parent / "examples"
 PRINTS = {
     "own_loop.py": r"\A(8|32) units, lr 0.01 .*error on new data: 0\.0\d\d",
     "late_labels.py": r"Tick 200: 'linear.* error 0\.[23].*Tick 600: 'network' leads, .* 0\.0\d\d",
+    "fine_tuning.py": r"the lion: animal\nthe taxi: vehicle",
     "own_scheduler.py": r"\Alr 0.1 +1[2-9]\d updates, error 0\.0",
 }
 
