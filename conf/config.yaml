@@ -35,7 +35,7 @@ hydra:
   job:
     name: mlcb
   run:
-    dir: ${mlcb.resumed_or:${resume},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+    dir: ${mlcb.resumed_or:${oc.select:resume,null},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
   # mlcb writes .hydra/ and its log itself, once it has accepted the run.
   output_subdir: null
   help:

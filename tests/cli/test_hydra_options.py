@@ -52,3 +52,8 @@ def test_a_job_that_slurm_has_requeued_carries_on_unasked(monkeypatch, capsys):
     monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
     mlcb(*SMALL, "rounds=5", "hydra.run.dir=run")
     assert "resuming after round 3" in capsys.readouterr().err
+
+
+def test_hydras_own_config_can_be_printed_resolved(capsys):
+    mlcb("--cfg", "hydra", "--resolve")
+    assert yaml.safe_load(capsys.readouterr().out)["hydra"]["run"]["dir"].startswith("outputs/20")
