@@ -1,6 +1,7 @@
 """From a pool's YAML to experts, and the built-in networks."""
 
 import dataclasses
+import math
 
 import pytest
 import torch
@@ -34,6 +35,27 @@ def one(**recipe):
 
 def size(model):
     return sum(weight.numel() for weight in model.parameters())
+
+
+@pytest.mark.parametrize("name", ["CrossEntropyLoss", "functional.cross_entropy"])
+def test_a_list_weighs_the_classes_of_a_torch_loss(name):
+    loss = one(loss={"_target_": f"torch.nn.{name}", "weight": [1, 3], "reduction": "sum"}).loss
+    assert loss(torch.zeros(2, 2), torch.arange(2)).item() == pytest.approx(4 * math.log(2))
+
+
+class Tempered(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, outputs, y):
+        return torch.nn.functional.cross_entropy(self.scale * outputs, y)
+
+
+def test_a_losss_own_weights_are_trained():
+    expert = one(loss="cli.test_pools.Tempered", optimizer={"lr": 0.5})
+    expert.learn(expert.play(torch.ones(1, 1, 28, 28), torch.tensor([0])))
+    assert abs(expert.loss.scale.item() - 1) == pytest.approx(0.5, abs=1e-3)
 
 
 def test_the_vision_pool():

@@ -33,6 +33,10 @@ CHAINED = schedule("ChainedScheduler", schedulers=[WARM_UP, HALVING])
             [0.2, 0.3, 0.4, 0.2],
         ),
         ({"lr_scheduler": CHAINED}, [0.2, 0.15, 0.1, 0.05]),
+        (
+            {"lr_scheduler": CHAINED | {"schedulers": [HALVING | {"_partial_": True}]}},
+            [0.4, 0.2],
+        ),
         ({"lr_scheduler": HALVING, "lr_scheduler_every": 3}, [0.4, 0.4, 0.4, 0.2]),
         ({"lr_scheduler": HALVING, "accumulate": 2}, [0.4, 0.4, 0.2, 0.2]),
     ],

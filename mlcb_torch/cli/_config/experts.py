@@ -24,6 +24,7 @@ from mlcb_torch.cli._config.specs import Spec, build, build_function, locate, pa
 from mlcb_torch.streams.protocol import StreamInfo
 
 _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
+_CLASS_WEIGHTS = ("weight", "pos_weight")
 
 
 def expert_builders(
@@ -93,15 +94,18 @@ class _ExpertMaker:
         weights = [w for w in model.parameters() if w.requires_grad or self.edition <= 3]
         if not weights:
             raise ValueError("Its model has no weight that requires a gradient. Unfreeze some.")
+        schedule, spec = recipe.get("lr_scheduler"), recipe.get("loss")
+        loss = task_loss(info, settings.score) if spec is None else _loss(spec, settings.device)
+        if spec is not None and isinstance(loss, nn.Module) and self.edition > 3:
+            weights += [w for w in loss.parameters() if w.requires_grad]
         optimizer = _optimizer(recipe["optimizer"], weights)
-        schedule, loss = recipe.get("lr_scheduler"), recipe.get("loss")
         averaging = recipe.get("averaging", settings.averaging)
         if (autocast := recipe.get("autocast", settings.autocast)) not in (None, *_HALVES):
             raise ValueError(f"autocast must be bfloat16, float16 or null, got {autocast!r}.")
         return TorchExpert(
             model,
             optimizer,
-            loss=task_loss(info, settings.score) if loss is None else build_function(loss),
+            loss=loss,
             averaging=build(averaging) if isinstance(averaging, Mapping) else averaging,
             regret_bound=_regret_bound(recipe.get("regret_bound"), optimizer),
             lr_scheduler=None if schedule is None else _schedule(schedule, optimizer),
@@ -117,6 +121,15 @@ def _locate_targets(recipe: Spec) -> None:
     for spec in map(fitted_if_torchvision, (recipe, *recipe.values())):
         if isinstance(spec, Mapping) and "_target_" in spec:
             locate(spec["_target_"])
+
+
+def _loss(spec: Any, device: str) -> losses.Loss:
+    """YAML has no tensors, which torch's losses want for the weights of classes."""
+    if isinstance(spec, Mapping) and str(spec.get("_target_")).startswith("torch.nn."):
+        lists = {key: spec[key] for key in _CLASS_WEIGHTS if isinstance(spec.get(key), list | Real)}
+        spec = {**spec, **{k: torch.tensor(v).float().to(device) for k, v in lists.items()}}
+    loss = build_function(spec)
+    return loss.to(device) if isinstance(loss, nn.Module) else loss
 
 
 def _optimizer(spec: Any, weights: list[nn.Parameter]) -> Optimizer:
@@ -137,8 +150,12 @@ def _schedule(spec: Any, optimizer: Optimizer) -> Any:
     def built(value: Any) -> Any:
         if isinstance(value, list):
             return [built(item) for item in value]
-        is_spec = isinstance(value, Mapping) and "_target_" in value and not value.get("_partial_")
-        is_schedule = is_spec and "optimizer" in parameters_of(value["_target_"])
+        if not isinstance(value, Mapping) or "_target_" not in value:
+            return value
+        # A schedule of the user's own may want to complete its parts itself.
+        if value.get("_partial_") and not str(spec["_target_"]).startswith("torch.optim."):
+            return value
+        is_schedule = "optimizer" in parameters_of(value["_target_"])
         return _schedule(value, optimizer) if is_schedule else value
 
     if isinstance(spec, Mapping) and "_target_" in spec and spec.get("_recursive_", True):
