@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, is_statistic, slot_names
 from mlcb_torch.experts._torch.copying import Copier, keeping
 from mlcb_torch.experts._torch.modes import start_serving
-from mlcb_torch.experts._torch.settings import Settings
+from mlcb_torch.experts._torch.settings import NestedSettings
 from mlcb_torch.experts._torch.watch import ABSENT, MODULE_TABLES, Change, Watch
 from mlcb_torch.experts._torch.weights import Weights
 
@@ -56,7 +56,7 @@ class Mirror:
         ]
         self._model_watch = Watch(layer for layer, _ in self.layers)
         self._copy_watch: Watch | None = None
-        self._settings = Settings([layer for layer, _ in self.layers], memo)
+        self._settings = NestedSettings([layer for layer, _ in self.layers], memo)
 
     def run(self, forward: Callable[[nn.Module, Any], Any], x: Any) -> Any:
         """`forward(copy, x)`, undoing whatever that does to the copy, norm statistics apart."""

@@ -25,7 +25,7 @@ class _Table(NamedTuple):
     held: list[Any]
 
 
-class Settings:
+class NestedSettings:
     """Passes on to a model's copy the numbers, texts and small tensors that are set in there."""
 
     def __init__(self, layers: Iterable[nn.Module], memo: Memo) -> None:
