@@ -131,13 +131,14 @@ class CellParser:
             return self._read(cells, parse_time)
         if kind == "date":
             return self._read(cells, lambda text: parse_date(text, style, self._edition))
-        if unit := self._units.get(position):
-            return self._read(cells, lambda text: parse_number(without_unit(text, unit), style))
-        if style == "." and not self._numeric_gaps and "_" not in "".join(cells):
+        unit = self._units.get(position, "")
+        if style == "." and not unit and not self._numeric_gaps and "_" not in "".join(cells):
             with suppress(ValueError):
                 values = np.array([cell or "nan" for cell in cells], dtype=np.float64)
                 return np.where(np.isfinite(values), values, np.nan), []
-        return self._read(cells, lambda text: parse_number(text, style))
+        if self._edition == 1:
+            return self._read(cells, lambda text: parse_number(text, style))
+        return self._read(cells, lambda text: parse_number(without_unit(text, unit), style))
 
     def _complaint(self, position: int, text: str) -> str:
         kind, style = self._kinds[position], self._styles.get(position)

@@ -18,7 +18,14 @@ _LONGEST = 80
 _ISO = re.compile(r"\d{4}-(..-|W)|\d{8}T")
 _CLOCK = r"(\d\d?):([0-5]\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AP])\.?M\b\.?)?"
 _CLOCK_IN_DATE = re.compile(rf"(?:(?<=\d{{4}}):|(?<=\d)[T_]|(?<![\d:+-])){_CLOCK}", re.ASCII)
-_TIME = re.compile(rf"(\d?){_CLOCK}Z?", re.ASCII)
+_AFTER_TIME = r"[ZHM]|MIN|HRS|UHR|UTC|[A-Z]{2,3}T|[+-]\d\d:?\d\d"
+_TIME = re.compile(rf"T?(\d?){_CLOCK}(?: ?(?:{_AFTER_TIME}))?", re.ASCII)
+_TIME_WITHOUT_COLON = re.compile(r"^(\d+)(?:(?:\.(\d\d))?(?= ?[AP])| ?H ?(\d\d?)?)")
+# File names and some countries set a clock apart by other marks. Cameras put colons in the date.
+_CLOCK_WITHOUT_COLON = re.compile(
+    r"^(?P<day>\d{8}|\d+[-/.:]\w+[-/.:]\d+)[ _T]"
+    r"(?P<hour>\d\d?)(?P<mark>[-.:]?)(?P<minute>\d\d)(?:(?P=mark)(?P<second>\d\d))?(?![\d:])"
+)
 _COUNT = re.compile(r"([1-7]\d{4}|[1-9]\d{8,18})([.,]\d+)?", re.ASCII)
 _SPREADSHEET_DAYS_TO_1970 = 25_569
 # dateutil makes a date of almost any numbers, so it is shown only these and named months. Left out
@@ -30,11 +37,15 @@ _EITHER_ORDER = re.compile(
 _RESPELLINGS = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
+        (r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*\.?,? | [A-Z]+(/[A-Z_]+)+$", ""),
+        (r"^ 00:00[ ,-]+(.*)", r"\1 00:00"),
         (r"(?<=\d)\. (?=\d+\.|\d{4})", "."),
+        (r"(?<=\d)\.(?= 00:00|$)", ""),
         (r"^(\d{4})[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3"),
         (r"^(\d\d?)[-/]([12]\d{3})$", r"\2-\1-01"),
         (r"^([A-Z]+)(?:[-/]| ?')?(\d\d)$", r"1 \1 \2"),  # A spreadsheet's Mar-24 is a month.
-        (r"^Q([1-4])[- /]?(\d{4})$", r"\2Q\1"),
+        (r"^([12]\d{3})M(\d\d)$", r"\1-\2"),
+        (r"^(?:Q([1-4])|([1-4])Q)[- /]?(\d{4})$", r"\3Q\1\2"),
         (r"^([12]\d{3})[- /]?Q([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}"),
         # dateutil would take GMT+0100 to be west, as POSIX does, and knows no name after an offset.
         (r"(00:00) *(?:GMT|UTC)? ?([+-]\d[\d:]*)(?: [A-Z]+$| ?[(\[].*)?", r"\1 \2"),
@@ -64,6 +75,8 @@ def parse_date(text: str, day_first: bool | None, edition: int = EDITION) -> flo
         return None
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1]
+    if edition > 1:
+        text = _CLOCK_WITHOUT_COLON.sub(_with_colons, text)
     stamp = STAMP.fullmatch(text)
     if stamp or _ISO.match(text):
         with suppress(ValueError):
@@ -78,6 +91,11 @@ def parse_date(text: str, day_first: bool | None, edition: int = EDITION) -> flo
         seconds = _clock_seconds(*clock.groups())
     midnight = _midnight(text, day_first)
     return None if midnight is None or seconds >= DAY + 1 else midnight + seconds
+
+
+def _with_colons(found: re.Match[str]) -> str:
+    day, hour, _, minute, second = found.groups("00")
+    return f"{day.replace(':', '-')} {hour:0>2}:{minute}:{second}"
 
 
 def _counted(count: float, digits: int) -> float | None:
@@ -121,7 +139,8 @@ def _midnight(text: str, day_first: bool | None) -> float | None:
 
 def parse_time(text: str) -> float | None:
     """Seconds since midnight. A duration such as 36:15:00 may be longer than a day."""
-    text = re.sub(r"^(\d\d?)(?= ?[AP])", r"\1:00", " ".join(text.upper().split()))
+    text = " ".join(text.upper().split())
+    text = _TIME_WITHOUT_COLON.sub(lambda m: f"{m[1]}:{m[2] or m[3] or '':0>2}", text)
     if not (time := _TIME.fullmatch(text)):
         return None
     return _clock_seconds(time[1] + time[2], time[3], time[4], time[5])

@@ -18,6 +18,7 @@ from mlcb_torch.streams.table._delimited import HEAD_LINES, read_delimited
 from mlcb_torch.streams.table._json import (
     COMMENT,
     MAX_DOCUMENT,
+    is_record,
     read_json_document,
     read_json_lines,
 )
@@ -126,6 +127,12 @@ class TableFile:
             return read_json_document(
                 text + lines.rest(MAX_DOCUMENT), number, self._request, self._warn
             )
+        if not (is_object or self._is_sheet):
+            head += islice(lines.pieces, HEAD_LINES - len(head))
+            records = [line for line in head if is_record(line[1])]
+            if is_object := 2 * len(records) > len(head):
+                self._warn(f"The JSON starts on line {records[0][0]}. What is above is left out.")
+                head = head[head.index(records[0]) :]
         whole = lines.whole(chain(head, lines.pieces))
         if is_object:
             return read_json_lines(whole, self._request, self._warn)

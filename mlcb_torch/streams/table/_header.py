@@ -100,6 +100,7 @@ def _tops_row_names(row: TableRow, text: str, below: list[TableRow], delimiter: 
     width = len(row.cells) + 1
     is_like_r = text.startswith('"') or (delimiter in "\t " and width > 2)
     named = {other.cells[0] for other in below if len(other.cells) == width}
+    is_like_r |= len(below) > 2 and named == {str(n + 1) for n in range(len(below))}
     is_filled = any(filled_width(other) == width for other in below)
     return is_like_r and is_filled and len(named) >= 0.8 * len(below)
 

@@ -78,8 +78,9 @@ def _items(value: Any, expected: Sequence[str]) -> list[Any]:
             "It is JSON that lists whole columns. Save one object for each row, as "
             "orient='records' does in pandas."
         )
-    tables = [v for v in value.values() if v and isinstance(v, list) and isinstance(v[0], dict)]
-    if tables and not wanted & {fold(key) for key, _ in _flattened(value, "")}:
+    fields = dict(_flattened(value, ""))
+    tables = [v for v in fields.values() if v and isinstance(v, list) and isinstance(v[0], dict)]
+    if tables and not wanted & set(map(fold, fields)):
         return max(tables, key=len)
     return [value]
 
@@ -122,6 +123,10 @@ def _rows(records: Iterator[_Record], keys: list[str], warn: Warn) -> Iterator[T
             known.update(new)
             warn(f"Keys that the first rows lack are not used, such as {listed(new)}.")
         yield TableRow(number, [fields.get(key, "") for key in keys])
+
+
+def is_record(line: str) -> bool:
+    return line.lstrip().startswith('{"') and isinstance(_line_fields(line), dict)
 
 
 def _line_fields(text: str) -> dict[str, str] | str:

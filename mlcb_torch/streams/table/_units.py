@@ -10,7 +10,7 @@ from mlcb_torch.streams.table._numbers import is_number
 _AMOUNT = re.compile(
     r"(?P<sign>[-+−(]?)(?P<before>[^\d\s.,+−(-]{0,4}\.?)\s*"
     r"(?P<number>[-+−]?\.?\d(?:[\d.,'’\s]*\d)?(?:[eE][-+]?\d+)?)\s*"
-    r"(?P<after>(?:[^\d\s.,:;+()<>=_#-]\D{0,15}?[23]?)?)(?P<close>\)?)"
+    r"(?P<after>(?:[^\d\s.,:;+()<>=_#-][^\s]{0,11}?\D{0,11}?[23]?)?)(?P<close>\)?)"
 )
 # Before a number, other letters make a code, as in SKU 123 or A12.
 _CURRENCIES = re.compile(
@@ -18,12 +18,15 @@ _CURRENCIES = re.compile(
     r"|nok|dkk|isk|pln|czk|huf|ron|rub|uah|try|ils|aed|sar|egp|zar|ngn|kes|brl|mxn|ars|clp|cop"
     r"|kr|rs|rp|rm|fr|zł|kč"
 )
-_MULTIPLIERS = frozenset({"k", "m", "M", "b", "bn", "mn", "Mn", "million", "Million", "billion"})
+_POWERS = {"k": 3, "m": 6, "mn": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
+_SHORTENED = "k, M, B"
+"""The unit of a column such as 900, 1.2k, 3M. With one letter throughout, that may be metres."""
+_NO_CENTS = re.compile(r"(?<=\d[.,])[-–—]{1,2}(?!\d)")
 
 
 def split_unit(text: str) -> tuple[str, str]:
     """The number, and its unit in a standard spelling. Any other text comes back with no unit."""
-    if is_number(text) or not (found := _AMOUNT.fullmatch(text.strip())):
+    if is_number(text) or not (found := _AMOUNT.fullmatch(_NO_CENTS.sub("00", text.strip()))):
         return text, ""
     before, after = found["before"].rstrip("."), found["after"].rstrip(". ")
     is_currency = "Sc" in map(unicodedata.category, before) or _CURRENCIES.fullmatch(before.lower())
@@ -47,15 +50,28 @@ def unit_counts(counts: Mapping[str, int]) -> Counter[str]:
 
 def usual_unit(counts: Mapping[str, int]) -> str:
     """The unit that most of the texts have, or ""."""
-    found = unit_counts(counts).most_common(1)
-    return found[0][0] if found and 2 * found[0][1] > sum(counts.values()) else ""
+    if not (units := unit_counts(counts)):
+        return ""
+    powers = {_power(unit) for unit in units}
+    has_bare = any(is_number(text) and re.search("[1-9]", text) for text in counts)
+    if None not in powers and (len(powers) > 1 or (has_bare and powers == {3})):
+        return _SHORTENED
+    ((unit, count),) = units.most_common(1)
+    return unit if 2 * count > sum(counts.values()) else ""
+
+
+def _power(unit: str) -> int | None:
+    return _POWERS.get(unit.lstrip("$€£").lower())
 
 
 def without_unit(text: str, unit: str) -> str:
-    """A number if `text` is an amount in that unit. A bare 900 beside 1.2k is none."""
+    """A number if `text` is an amount in that unit. A bare 900 beside 1.2M is none."""
+    text = _NO_CENTS.sub("00", text)  # The dash of 120,- is no minus sign.
     if not unit:
         return text
     number, found = split_unit(text)
     if found == unit:
         return number
-    return "" if unit.lstrip("$€£") in _MULTIPLIERS and text.strip() != "0" else text
+    if unit == _SHORTENED and (power := _power(found)):
+        return re.sub(r"(?<=\d)(?=\)?$)", f"e{power}", number)
+    return "" if _power(unit) and text.strip() != "0" else text

@@ -45,7 +45,8 @@ def inputs(stream):
         ("term", [f"{12 + n % 3} months" for n in ROWS], "category", "category"),
         ("code", [f"SKU {n}" for n in NUMBERS], None, None),
         ("seat", [f"{n % 30}{'ABCDEF'[n // 20]}" for n in ROWS], None, None),
-        ("views", [f"{n / 10}k" if n > 1000 else n for n in NUMBERS], None, None),
+        ("views", [f"{n / 10}k" if n > 1000 else n for n in NUMBERS], "number", None),
+        ("height", [f"{n} m" if n > 1000 else n for n in NUMBERS], None, None),
         ("opens", [f"{n % 24}:{n % 60:02}" for n in ROWS], "time", None),
         ("shipped", [f"{day:%Y%m%d}" for day in DAYS], "date", "number"),
         ("order_date", [40_000 + n for n in NUMBERS], "date", "number"),
@@ -71,6 +72,8 @@ def test_kinds(stream_of, name, cells, kind, first_edition):
         lambda n: f"USD {n:,.2f}",
         lambda n: f"{n:,.2f} €/m²".translate(str.maketrans(",.", ".,")),
         lambda n: f"{n:,} kr".replace(",", " "),
+        lambda n: f"€ {n:,},-".replace(",", ".", n > 999),
+        lambda n: f"${n}" if n < 1000 else f"${n / 1e3:.4f}K" if n < 2000 else f"${n / 1e6:.6f}M",
         lambda n: n if n % 7 == 0 else f"{n} {'Day' if n % 2 else 'days'}",
     ],
 )
@@ -93,6 +96,11 @@ def test_another_unit_is_never_taken_for_the_usual_one(stream_of, caplog):
     (new,) = encode_rows(rows, stream_of(a=masses).preprocessing())
     assert torch.equal(new.x[0], new.x[1])
     assert [bool(problem) for problem in new.problems] == [False, False, True]
+
+
+def test_the_first_edition_still_takes_a_dash_for_no_cents_as_a_minus(stream_of):
+    stream = stream_of({"edition": 1}, a=[f"{n},-" for n in NUMBERS])
+    assert column(stream, "a")["centre"] < -1000
 
 
 def test_days_as_a_spreadsheet_counts_them_can_be_declared_dates(stream_of):
