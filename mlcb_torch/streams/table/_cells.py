@@ -86,6 +86,8 @@ class CellParser:
         if known.get("delimiter") != table.delimiter:  # Another program wrote this file.
             known.pop("decimal", None)
         self._edition = table.file_format.edition
+        # A workbook's or JSON's own numbers have a point, but its texts may be written otherwise.
+        self._may_group = self._edition > 1 and (not habits or known.get("decimal") == ",")
         self._units = self._settle_units(known.get("units", {}) if habits else None)
         self._styles: dict[int, Any] = {}
         for kind, setting, weigh in (
@@ -210,8 +212,10 @@ class CellParser:
         if doubtful is not None and "," in doubtful:
             return False
         delimiter = self._table.delimiter
-        if delimiter is None or elsewhere is not None:
-            return delimiter is None
+        if delimiter is None:
+            return not (self._may_group and doubtful and elsewhere == ",")
+        if elsewhere is not None:
+            return False
         beside_whole = any(self._bare(row, position).strip().isdigit() for row in self._sample)
         return delimiter == "," or (delimiter != ";" and not beside_whole)
 

@@ -59,6 +59,10 @@ _ZONE_HOURS = {
 
 
 class _Calendar(parser.parserinfo):
+    def __init__(self) -> None:
+        self.MONTHS = [(*names, names[-1][:4]) for names in self.MONTHS]
+        super().__init__()
+
     def convertyear(self, year: int, century_specified: bool = False) -> int:
         """By POSIX's rule. dateutil's own moves with the present year."""
         return year if century_specified or year > 99 else year + (1900 if year >= 69 else 2000)

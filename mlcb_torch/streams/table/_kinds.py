@@ -21,7 +21,7 @@ _ID_NAME = re.compile(
     r"|(?i:^(index|idx|row|unnamed:? \d+|__index_level_\d+__)$)"
 )
 _TIME_NAME = re.compile(r"year|month|week|day|date|time|hour|age$", re.IGNORECASE)
-_DATE_NAME = re.compile(r"(?i:(?<![a-z])date)|Date")
+_DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|day$))|Date")
 _MOMENT_NAME = re.compile(r"time|stamp|epoch|(^|_)(ts|at|on)$|(creat|updat)ed", re.IGNORECASE)
 _USED = ("number", "date", "time", "category", "text")
 _TITLES = {

@@ -50,6 +50,7 @@ def inputs(stream):
         ("opens", [f"{n % 24}:{n % 60:02}" for n in ROWS], "time", None),
         ("shipped", [f"{day:%Y%m%d}" for day in DAYS], "date", "number"),
         ("order_date", [40_000 + n for n in NUMBERS], "date", "number"),
+        ("day", [40_000 + n for n in NUMBERS], "date", "number"),
         ("candidate_votes", [40_000 + n for n in NUMBERS], "number", "number"),
         ("response_time", [40_000 + n for n in NUMBERS], "number", "number"),
         ("created_at", [1_700_000_000 + 999 * n for n in NUMBERS], "date", "number"),
@@ -101,6 +102,15 @@ def test_another_unit_is_never_taken_for_the_usual_one(stream_of, caplog):
 def test_the_first_edition_still_takes_a_dash_for_no_cents_as_a_minus(stream_of):
     stream = stream_of({"edition": 1}, a=[f"{n},-" for n in NUMBERS])
     assert column(stream, "a")["centre"] < -1000
+
+
+def test_points_in_texts_group_thousands_beside_decimal_commas(tmp_path):
+    rows = [{"a": f"{n:,}".replace(",", "."), "b": f"{n},5", "y": n % 2} for n in NUMBERS]
+    (tmp_path / "t.json").write_text(json.dumps(rows))
+    stream = TableStream(tmp_path / "t.json", "y")
+    assert column(stream, "a")["centre"] == pytest.approx(column(stream, "b")["centre"] - 0.5)
+    (new,) = encode_rows([{"a": "1.200", "b": "1200,5"}], stream.preprocessing())
+    assert new.x[0, 0] == pytest.approx(new.x[0, 1])
 
 
 def test_days_as_a_spreadsheet_counts_them_can_be_declared_dates(stream_of):
