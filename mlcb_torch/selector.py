@@ -171,6 +171,8 @@ class Selector:
             advisor, loss = self._what_was_served(advice, scored)
             steps = self._supervisor.learn(scored)
             feedback = self._feedback(scored, steps, advice, data)
+            if advice is not None and advice.is_present_advice and advisor in feedback:
+                self._standings.tell_advice(advisor, feedback[advisor], loss.mean)
             self._standings.record(feedback, loss.mean, self._supervisor.step_failures(steps))
             self._rounds += 1
             if advice is not None:

@@ -11,7 +11,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from rank_toys import FirstAndFourth
+from rank_toys import FirstAndFourth, told_of_advice
 from torch import nn
 
 from mlcb_torch import Selector, StackedBlend, TorchExpert, scores
@@ -120,6 +120,7 @@ def test_two_ranks_make_the_run_of_one_process(tmp_path):
         assert same(rank["moved"]["seen"], crowded)
         assert same(rank["placed"]["seen"], crowded)
         assert rank["stuck"] == [0, 0]
+        assert same(rank["told"], told_of_advice(Selector))
         assert rank["most bytes"] < 5000
         assert same(rank["unseeded"], unseeded_run(Selector))
 
@@ -186,6 +187,7 @@ if __name__ == "__main__":
         "placed": crowded_run(DistributedSelector, placement={"e0": 0, "e3": 0}),
         "stuck": ranks_when_a_move_fails(),
         "unseeded": unseeded_run(DistributedSelector),
+        "told": told_of_advice(DistributedSelector),
         "most bytes": most_bytes_sent_for_wide_outputs(),
     }
     torch.save(seen, folder / f"{rank}.pt")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypedDict
 
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.results import Row
-from mlcb_torch.schedulers import Forecasting, Scheduler, SizeAware, SwapAware
+from mlcb_torch.schedulers import AdviceAware, Forecasting, Scheduler, SizeAware, SwapAware
 
 log = logging.getLogger("mlcb_torch")
 
@@ -68,6 +68,7 @@ class Standings:
         self._scheduler, self._kept = scheduler, kept
         self._size_aware = scheduler if isinstance(scheduler, SizeAware) else None
         self._forecasting = scheduler if isinstance(scheduler, Forecasting) else None
+        self._advice_aware = scheduler if isinstance(scheduler, AdviceAware) else None
         self._names = list(names)
         """By index, those that were removed included."""
         self._index = {name: index for index, name in enumerate(names)}
@@ -163,6 +164,11 @@ class Standings:
         assert self._size_aware is not None
         for name, size in sizes.items():
             self._size_aware.tell_size(self._index[name], size)
+
+    def tell_advice(self, name: str, own: Feedback, advice: float) -> None:
+        if self._advice_aware is not None:
+            with self._lock:
+                self._advice_aware.tell_advice(self._index[name], own, advice)
 
     def regret_request(self, name: str) -> tuple[int, float]:
         """The n and δ for this expert's U, once its next update is done."""
