@@ -25,7 +25,7 @@ from mlcb_torch.experts.protocol import Played
 
 Pending = Callable[[], Measurement | Fault]
 """A score that is read from the device, or from another rank, when it is called."""
-_JOINTLY = attrgetter("jointly")
+_JOINTLY, _EXPERT = attrgetter("jointly"), attrgetter("expert")
 
 
 class Scored(NamedTuple):
@@ -214,8 +214,8 @@ class Pool:
                 if name not in self._vetted and not isinstance(each, Exception):
                     self._scorer.vet(name, member.expert, member.device, data, each)
                     self._vetted.add(name)
-        if counted := self._scorer.try_counting_errors(outputs, data.y):
-            return lambda: counted
+        if measured := self._scorer.try_together(outputs, data.y):
+            return lambda: measured
         pending = [self._submit(each, data, data.y) for each in outputs]
         return lambda: [read() for read in pending]
 
@@ -240,28 +240,35 @@ class Pool:
 
 def _run(
     members: Sequence[Member],
-    together: Callable[[Any, list[Expert], Any], Sequence[Any]],
+    together: Callable[[Any, list[Expert], Any], list[Any]],
     alone: Callable[[int, Any], Any],
     jointly: bool = True,
     guarded: bool = True,
 ) -> list[Any]:
     """One stage for all, in groups where they can join. An error stands in its expert's place."""
     keys = [(member.steps if jointly else None, member.device) for member in members]
-    groups: dict[Any, list[int]] = {}
-    for position, key in enumerate(keys):
-        groups.setdefault(position if key[0] is None else key, []).append(position)
-    outcomes: list[Any] = [None] * len(members)
-    for positions in groups.values():
-        steps, device = keys[positions[0]]
+    if keys and keys[0][0] is not None and keys.count(keys[0]) == len(keys):
+        steps, device = keys[0]
         try:
             with guarding_indices(device if guarded else None):
-                if steps is None:
-                    answers: Sequence[Any] = [alone(positions[0], device)]
-                else:
-                    answers = together(steps, [members[at].expert for at in positions], device)
+                return together(steps, list(map(_EXPERT, members)), device)
         except Exception as error:  # Such as no room on the device for the batch.
             reraise_interrupt(error)
-            answers = [error] * len(positions)
+            return [error] * len(members)
+    groups: dict[Any, list[int]] = {}
+    outcomes: list[Any] = [None] * len(members)
+    for position, (steps, device) in enumerate(keys):
+        if steps is not None:
+            groups.setdefault((steps, device), []).append(position)
+            continue
+        try:
+            with guarding_indices(device if guarded else None):
+                outcomes[position] = alone(position, device)
+        except Exception as error:
+            reraise_interrupt(error)
+            outcomes[position] = error
+    for positions in groups.values():
+        answers = _run([members[at] for at in positions], together, alone, guarded=guarded)
         for position, answer in zip(positions, answers, strict=True):
             outcomes[position] = answer
     return outcomes

@@ -12,6 +12,7 @@ from torch import Tensor
 from mlcb_torch import scores
 from mlcb_torch._common import targets
 from mlcb_torch._common.index_guard import guarding_indices
+from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.readback import DeferredChecks, later, require
 from mlcb_torch._common.targets import ScoreError
 from mlcb_torch._common.tensors import is_finite, is_finite_array, leaves
@@ -23,6 +24,13 @@ from mlcb_torch.experts import Expert
 _sum = np.add.reduce
 _READ_CHANCES = (scores.brier, scores.cross_entropy)
 _READ_LOGITS = (scores.zero_one, scores.hamming, *_READ_CHANCES)
+_ROW_BY_ROW = (
+    *(scores.zero_one, scores.hamming, scores.cross_entropy),
+    *(scores.SquaredError, scores.AbsoluteError),
+)
+"""These scores, and scores of these types, round a row alike wherever it stands in a batch."""
+_SMALL = 2**12
+"""With more outputs than this, joining them saves little."""
 
 
 class Measurement(NamedTuple):
@@ -140,7 +148,43 @@ class Scorer:
 
         return result
 
-    def try_counting_errors(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
+    def try_together(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
+        """Score small outputs on the CPU as one batch. None if any needs a look of its own."""
+        if counted := self._try_counting_errors(outputs, y):
+            return counted
+        if len(outputs) < 2 or not self._can_join(outputs, y):
+            return None
+        try:
+            values, labelled, _ = self._apply(
+                torch.cat(outputs), torch.cat([y] * len(outputs)), False
+            )
+            if labelled is not None:
+                return None
+            every = _as_array(values).astype(np.float64).reshape(len(outputs), -1)
+            self._check_range(every)
+        except Exception as error:
+            reraise_interrupt(error)
+            return None
+        sums = _sum(every, 1).tolist(), _sum(every * every, 1).tolist()
+        return [
+            Measurement(each, _feedback(len(each), total, squares))
+            for each, total, squares in zip(every, *sums, strict=True)
+        ]
+
+    def _can_join(self, outputs: list[Any], y: Any) -> bool:
+        if not self._fast or self._skipped is not None or not isinstance(y, Tensor):
+            return False
+        if type(self.score) not in _ROW_BY_ROW and all(self.score is not s for s in _ROW_BY_ROW):
+            return False
+        first = outputs[0]
+        for each in outputs:
+            if type(each) is not Tensor or not each.is_cpu or not each.is_contiguous():
+                return False
+            if each.shape != first.shape or each.dtype is not first.dtype:
+                return False
+        return y.is_cpu and y.is_contiguous() and 0 < first.ndim <= 2 and first.numel() <= _SMALL
+
+    def _try_counting_errors(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
         """The commonest case, 0-1 error of healthy logits on the CPU, in a few NumPy calls."""
         if not self._fast or self.score is not scores.zero_one or self._skipped is not None:
             return None
@@ -175,7 +219,7 @@ class Scorer:
             self.balanced.load_state_dict(state["class_shares"] or {"counts": None})
 
     def _measure(self, outputs: Any, y: Any, count_classes: bool) -> Measurement:
-        if not count_classes and (counted := self.try_counting_errors([outputs], y)):
+        if not count_classes and (counted := self._try_counting_errors([outputs], y)):
             return counted[0]
         return self._summarise(*self._apply(outputs, y, count_classes))
 
@@ -203,7 +247,15 @@ class Scorer:
         kept = every if labelled is None else every[labelled.numpy() != 0]
         if not len(kept):
             raise ValueError("every label is -100, so there is nothing to score or learn from")
-        low, high = kept.item(kept.argmin()), kept.item(kept.argmax())  # Cheaper than `min`.
+        self._check_range(kept)
+        feedback = _feedback(len(kept), _sum(kept).item(), _sum(kept * kept).item())
+        return Measurement(every, feedback, classes)
+
+    def _check_range(self, values: np.ndarray) -> None:
+        low, high = (
+            values.item(values.argmin()),
+            values.item(values.argmax()),
+        )  # Cheaper than `min`.
         if not math.isfinite(high * high + low * low):
             raise ArithmeticError("the score of its outputs is not finite")
         least, most = self._limits
@@ -214,8 +266,6 @@ class Scorer:
                 f"Rescale or clip it, or {remedy}MLCB(bound=...) with SubGaussian or HeavyTailed "
                 "from mlcb_torch.bounds."
             )
-        feedback = _feedback(len(kept), _sum(kept).item(), _sum(kept * kept).item())
-        return Measurement(every, feedback, classes)
 
 
 def _skipping(score: scores.Score, label: int, outputs: Any, y: Any) -> Tensor:
