@@ -110,11 +110,18 @@ def test_advice_refuses_a_row_that_the_table_lacks(row):
 
 
 @pytest.mark.parametrize("optimizer", [optim.SGD, optim.SparseAdam, optim.Adagrad])
-def test_fast_and_simple_make_the_same_tables(optimizer):
+@pytest.mark.parametrize("width", [1, 3, 8, 21])
+def test_fast_and_simple_make_the_same_tables(optimizer, width):
     def race(fast):
-        selector = Selector({"only": made("bag", optimizer=optimizer)}, 1, fast=fast)
+        torch.manual_seed(0)
+        table, head = nn.Embedding(40, width, sparse=True), nn.Linear(3 * width, 3)
+        model = nn.Sequential(table, nn.Flatten(), head)
+        trained = table if optimizer is optim.SparseAdam else model
+        learner = TorchExpert(model, optimizer(trained.parameters(), 0.3))
+        selector = Selector({"only": learner}, 1, fast=fast)
         for ids, y in map(clicks, range(8)):
             selector.update(ids, y)
+        assert not vars(table.weight)
         return selector.state_dict()
 
     assert same(race(True), race(False))

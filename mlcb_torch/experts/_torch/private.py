@@ -81,6 +81,12 @@ def touched_rows(gradient: Tensor) -> Tensor:
     return (gradient.coalesce().indices() if indices is None else indices())[0]
 
 
+def touched_values(gradient: Tensor) -> Tensor:
+    """The values of a sparse gradient whose rows are in order and have no repeats."""
+    values = getattr(gradient, "_values", None)
+    return gradient.coalesce().values() if values is None else values()
+
+
 def buffer_names(layer: nn.Module) -> list[str]:
     """The fallback misses a buffer for as long as it is None."""
     if isinstance(buffers := getattr(layer, "_buffers", None), dict):

@@ -5,9 +5,6 @@ which can wait until the row is read or is about to change.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,43 +12,13 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from mlcb_torch.experts._torch.scattered import put_rows, take_rows
+
 # A clock adds up −ln(1 − share) in whole ticks, as not every device has doubles.
 _TICKS = 2**24
 _FORGOTTEN = 20.0
 """After e⁻²⁰, nothing is left of an old average in a float."""
 _ABOUT_THE_TABLE = frozenset(("__get__", "__len__", "dim", "numel", "size"))
-
-
-def take_rows(table: Tensor, rows: Tensor) -> Tensor:
-    """`table[rows]`. NumPy fetches scattered rows in about half of torch's time."""
-    if table.is_cpu and table.dtype is torch.float32 and table.is_contiguous():
-        return torch.from_numpy(table.detach().numpy().take(rows.numpy(), axis=0))
-    return table.index_select(0, rows)
-
-
-@contextmanager
-def masking_by_rows(tables: list[Tensor]) -> Iterator[None]:
-    """For a while, their `sparse_mask` fetches the rows, with the result of torch's slow one.
-
-    It is most of a step of Adagrad or SparseAdam, whose state these tables are.
-    """
-    for table in tables:
-        vars(table)["sparse_mask"] = partial(_masked, table)
-    try:
-        yield
-    finally:
-        for table in tables:
-            vars(table).pop("sparse_mask", None)
-
-
-def _masked(table: Tensor, mask: Tensor) -> Tensor:
-    if not (mask.is_sparse and mask.is_coalesced() and mask.sparse_dim() == 1):
-        return Tensor.sparse_mask(table, mask)
-    rows = mask.indices()
-    values = take_rows(table, rows[0])
-    return torch.sparse_coo_tensor(
-        rows, values, table.shape, check_invariants=False, is_coalesced=True
-    )
 
 
 class LazyTable:
@@ -68,7 +35,7 @@ class LazyTable:
 
     def catch_up(self, rows: Tensor) -> None:
         """Call this before these rows change in the model."""
-        self._sums.index_copy_(0, rows, self.read(rows))
+        put_rows(self._sums, rows, self.read(rows))
         self.stamps.index_fill_(0, rows, self.clock)
 
     def read(self, rows: Tensor | None = None) -> Tensor:

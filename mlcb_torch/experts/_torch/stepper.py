@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import ExitStack
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ from torch import Tensor, nn, optim
 from torch.optim import Optimizer
 
 from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch._common.tensors import leaves
 from mlcb_torch.experts._torch.flat import FlatStep
 from mlcb_torch.experts._torch.private import may_have_step_hooks, touched_rows
-from mlcb_torch.experts._torch.rows import masking_by_rows
+from mlcb_torch.experts._torch.scattered import working_by_rows
 from mlcb_torch.experts._torch.schedule import Schedule
 from mlcb_torch.experts._torch.weights import stepped_by
 
@@ -161,23 +163,29 @@ class Stepper:
             if self._clip is not None:
                 gradients = Gradients(gradients.weights, _clipped(gradients.values, self._clip))
             if lean and any(map(_IS_SPARSE, gradients.values)):
-                with masking_by_rows(self._state_of_tables(gradients)):
-                    self._step_by(gradients, self.optimizer.step)
+                self._step_with_tables(gradients)
             elif not lean or (unchecked := self.flat.attempt(*gradients)) is None:
                 self._step_by(gradients, self.optimizer.step)
         return gradients.weights if unchecked is None else unchecked
 
-    def _state_of_tables(self, gradients: Gradients) -> list[Tensor]:
-        optimizer = self.optimizer
-        if type(optimizer) not in _BY_ROWS or may_have_step_hooks(optimizer):
-            return []
-        return [
-            part
-            for weight, value in zip(*gradients, strict=True)
-            if value.is_sparse and weight.is_cpu
-            for part in optimizer.state.get(weight, {}).values()
-            if isinstance(part, Tensor) and part.shape == weight.shape
-        ]
+    def _step_with_tables(self, gradients: Gradients) -> None:
+        """The optimizer's own step is left only what the flat step cannot take."""
+        optimizer, dense, sparse = self.optimizer, Gradients([], []), Gradients([], [])
+        by_rows = type(optimizer) in _BY_ROWS and not may_have_step_hooks(optimizer)
+        with ExitStack() as stack:
+            for weight, value in zip(*gradients, strict=True):
+                if by_rows and value.is_sparse and value.sparse_dim() == 1:
+                    value = value.coalesce()
+                    state = leaves(optimizer.state.get(weight, {}))
+                    stack.enter_context(working_by_rows([weight, *state], value))
+                kind = sparse if value.is_sparse else dense
+                kind.weights.append(weight)
+                kind.values.append(value)
+            # Beside a sparse gradient, torch ignores `foreach`, which may change the rounding.
+            is_usual = not any(group.get("foreach") for group in optimizer.param_groups)
+            if not (is_usual and dense.weights and self.flat.attempt(*dense) is not None):
+                sparse = Gradients(sparse.weights + dense.weights, sparse.values + dense.values)
+            self._step_by(sparse, optimizer.step)
 
     def _step_by(self, gradients: Gradients, step: Callable[..., object], *arguments: Any) -> None:
         try:

@@ -18,8 +18,8 @@ from mlcb_torch.experts._torch.mirror import Mirror
 from mlcb_torch.experts._torch.modes import has_modes, setting
 from mlcb_torch.experts._torch.private import GradientMode, is_batch_norm
 from mlcb_torch.experts._torch.random import Seeded, step_seed
-from mlcb_torch.experts._torch.rows import take_rows
 from mlcb_torch.experts._torch.runner import Runner, rows_of
+from mlcb_torch.experts._torch.scattered import take_rows
 from mlcb_torch.experts._torch.schedule import Schedule
 from mlcb_torch.experts._torch.served import Served, has_lazy_tensors
 from mlcb_torch.experts._torch.state import Saver, State, loss_module
