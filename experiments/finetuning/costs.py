@@ -7,13 +7,14 @@ from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
+from experiments.finetuning.data import Batch
 from experiments.finetuning.plain import PlainLoop
-from experiments.finetuning.tasks import Task
+from experiments.finetuning.tasks import Candidate, Task
 from mlcb_torch.schedulers import MLCB
 
 _UPDATES = 20
@@ -27,6 +28,8 @@ class Costs(NamedTuple):
     plain_start: float
     """Building it, and what its first update takes more than a later one."""
     plain_update: float
+    selector_setup: float
+    """What a selector's very first update takes more, if this candidate makes it."""
     selector_start: float
     selector_update: float
     held_out_row: float
@@ -44,6 +47,7 @@ def load(task: Task, folder: Path) -> list[Costs]:
 def _measure(task: Task) -> dict[str, Costs]:
     """All take turns, so that a machine whose speed wanders slows them alike."""
     split, seconds = task.load(), defaultdict(list)
+    batches = split.train.shuffled(task.batch_size, 0)
 
     def timed(key: tuple[str, str], work: Callable[[], Any]) -> Any:
         start = time.process_time()
@@ -51,29 +55,39 @@ def _measure(task: Task) -> dict[str, Costs]:
         seconds[key].append(time.process_time() - start)
         return result
 
+    def started(candidate: Candidate, batch: Batch) -> PlainLoop:
+        loop = PlainLoop(task, candidate, 0)
+        loop.step(*batch)
+        return loop
+
     loops, selectors = {}, {}
     for method in task.methods:
-        candidate = next(each for each in task.candidates if each.method == method)
-        task.expert(candidate, 0)  # Imports and loads, which no search is charged for.
-        loops[method] = timed((method, "plain"), partial(PlainLoop, task, candidate, 0))
-        selectors[method] = task.selector([candidate], 1, MLCB(), 0)  # It builds on first use.
+        alike = [each for each in task.candidates if each.method == method]
+        started(alike[0], next(batches))  # Imports and loads, which no search is charged for.
+        selector = selectors[method] = task.selector(alike, 1, MLCB(), 0)
+        for candidate, batch in zip(alike, batches, strict=False):  # The untried train first.
+            loops[method] = timed((method, "plain start"), partial(started, candidate, batch))
+            timed((method, "selector start"), partial(selector.update, *batch))
+        for candidate in alike[:-1]:
+            selector.remove(candidate.name)
     rows = split.holdout.take(torch.arange(_ROWS))
-    for number, (x, y) in enumerate(islice(split.train.shuffled(task.batch_size, 0), _UPDATES)):
+    for number, (x, y) in enumerate(islice(batches, _UPDATES)):
         for method in task.methods:
             timed((method, "plain"), partial(loops[method].step, x, y))
             timed((method, "selector"), partial(selectors[method].update, x, y))
             if number % (_UPDATES // 2) == 1:
                 timed((method, "rows"), partial(loops[method].evaluate, rows))
 
-    def start_and_update(times: list[float]) -> tuple[float, float]:
-        update = float(np.mean(times[1 - _UPDATES :]))
-        return sum(times) - _UPDATES * update, update
-
-    return {
-        method: Costs(
-            *start_and_update(seconds[method, "plain"]),
-            *start_and_update(seconds[method, "selector"]),
-            float(np.mean(seconds[method, "rows"])) / _ROWS,
+    def costs_of(method: str) -> Costs:
+        plain, selector = fmean(seconds[method, "plain"]), fmean(seconds[method, "selector"])
+        very_first, *firsts = seconds[method, "selector start"]
+        return Costs(
+            plain_start=fmean(seconds[method, "plain start"]) - plain,
+            plain_update=plain,
+            selector_setup=very_first - fmean(firsts),
+            selector_start=fmean(firsts) - selector,
+            selector_update=selector,
+            held_out_row=fmean(seconds[method, "rows"]) / _ROWS,
         )
-        for method in task.methods
-    }
+
+    return {method: costs_of(method) for method in task.methods}

@@ -12,7 +12,7 @@ from experiments.finetuning.pruners import Pruner, search
 from experiments.finetuning.race import RULES, Course, Ours, Point, Search
 from experiments.finetuning.tasks import Task
 
-_FIRST_LOOK, _BETWEEN_LOOKS = 0.05, 1.3
+_FIRST_LOOK, _BETWEEN_LOOKS = 0.1, 1.25
 """The model in hand is first scored at this share of the course's limit, then at these factors."""
 
 InHand = Callable[[], torch.Tensor]

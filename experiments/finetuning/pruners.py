@@ -39,7 +39,7 @@ class Pruner(NamedTuple):
 
 
 def grid(kind: str) -> list[Pruner]:
-    values = itertools.product((1 / 16, 1 / 8, 1 / 4), (2, 3, 4), (0, 0.25, 1), (1, 8))
+    values = itertools.product((1 / 16, 1 / 8, 1 / 4, 1 / 2), (2, 3, 4), (0, 0.25, 1), (1, 8))
     return [Pruner(kind, *setting) for setting in values]
 
 

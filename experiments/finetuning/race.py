@@ -113,7 +113,8 @@ def _selected(course: Course, ours: Ours, order: Sequence[int]) -> Iterator[Poin
     curves, last = course.recording.curves, course.updates
     scheduler = RULES[ours.rule]()
     scheduler.start(len(order), ours.budget)
-    seconds, updates, tail = 0.0, [0] * len(order), max(last // 4, 1)
+    updates, tail = [0] * len(order), max(last // 4, 1)
+    seconds = course.costs[order[0]].selector_setup
     while True:
         feedback = {}
         for place in scheduler.plan().train:
