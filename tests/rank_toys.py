@@ -1,17 +1,26 @@
 """What makes experts move between ranks, and a rank die of it."""
 
+import itertools
 import os
 import signal
 from functools import partial
 
+import torch.distributed as dist
+
 from mlcb_torch import models
+from mlcb_torch._round import ranks
 from mlcb_torch.schedulers import Plan, RoundRobin
 
 from toys import batch, expert
 
 
 class FirstAndFourth(RoundRobin):
-    """Trains two experts that are dealt to one rank."""
+    """Trains two experts that are dealt to one rank. By the ranks' clock, all work takes 1 s."""
+
+    def start(self, experts, budget):
+        super().start(experts, budget)
+        if dist.is_initialized():
+            ranks.clock = itertools.count().__next__
 
     def plan(self):
         return Plan((0, 3), 0)

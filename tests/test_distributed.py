@@ -1,6 +1,7 @@
 """A pool spread over two gloo ranks on loopback behaves as it does in one process."""
 
 import os
+import random
 import subprocess
 import sys
 from dataclasses import astuple
@@ -16,6 +17,7 @@ from torch import nn
 
 from mlcb_torch import Selector, StackedBlend, TorchExpert, scores
 from mlcb_torch._round.placement import Balancer, first_rank
+from mlcb_torch._round.wire import Parcel
 from mlcb_torch.distributed import DistributedSelector
 from mlcb_torch.testing.experts import same
 
@@ -63,7 +65,8 @@ def eventful_run(make_selector, admit):
 
 def crowded_run(make_selector, **options):
     def build():
-        builders = {f"e{i}": partial(expert, nn.Dropout(0.2), seed=i) for i in range(4)}
+        wide = partial(expert, nn.Dropout(0.2), outputs=1000)
+        builders = {f"e{i}": partial(wide, seed=i) for i in range(4)}
         return make_selector(builders, 2, scheduler=FirstAndFourth(), **options)
 
     selector, resumed = build(), build()
@@ -125,22 +128,62 @@ def test_two_ranks_make_the_run_of_one_process(tmp_path):
         assert same(rank["unseeded"], unseeded_run(Selector))
 
 
-def moves(plans, owners, costs=None):
-    balancer, made = Balancer(2), []
+def simulate(plans, costs=None, weight_bytes=7e6, move=0.06, fixed=()):
+    """The moves made, and the seconds taken. A step takes 40 ms unless it is in `costs`."""
+    owners = dict(zip("abcdefgh", [0] * 4 + [1] * 4, strict=True))
+    balancer, noise, made, total = Balancer(2), random.Random(0), [], 0.0
+    balancer.weight_bytes = dict.fromkeys(owners, weight_bytes)
     for plan in plans:
-        if move := balancer.next_move(plan, owners, costs or dict.fromkeys(owners, 1), ()):
-            owners[move[0]] = move[1]
-            made.append(move)
-    return made
+        seconds = [0.0, 0.0]
+        for name in plan:
+            seconds[owners[name]] += (costs or {}).get(name, 0.04) * noise.uniform(0.85, 1.15)
+        total += max(seconds)
+        if next_move := balancer.next_move(plan, owners, seconds, fixed):
+            owners[next_move[0]] = next_move[1]
+            balancer.note_move(next_move[0], move)
+            made.append(next_move)
+    return made, total + move * len(made)
 
 
 def test_experts_move_only_when_it_pays():
-    owners = dict(zip("abcdefgh", [0] * 4 + [1] * 4, strict=True))
-    assert moves(["abef"] * 200, dict(owners)) == []
-    assert moves(["abcd"] * 3 + ["abef"] * 200, dict(owners)) == []
-    assert moves(["abcd"] * 200, dict(owners)) == [("a", 1), ("b", 1)]
+    assert simulate(["abef"] * 200)[0] == []
+    assert simulate(["abcd"] * 3 + ["abef"] * 200)[0] == []
+    assert simulate(["abcd"] * 200)[0] == [("a", 1), ("b", 1)]
+    assert simulate(["abcd"] * 200, fixed="abc")[0] == [("d", 1)]
     # One large model on a rank of its own is better than two and two.
-    assert moves(["abef"] * 200, dict(owners), dict.fromkeys(owners, 1) | {"a": 9}) == [("b", 1)]
+    assert simulate(["ae", "bf"] * 3 + ["abef"] * 200, {"a": 0.36})[0] == [("b", 1)]
+
+
+def test_a_large_table_with_quick_steps_moves_late():
+    table = {"costs": dict.fromkeys("ab", 0.003), "weight_bytes": 3e8}
+    assert simulate(["ab"] * 500, **table)[0] == []
+    assert simulate(["ab"] * 2000, **table)[0] == [("a", 1)]
+
+
+@pytest.mark.parametrize(
+    ("stay", "move", "most"), [(1, 0.06, 1.04), (40, 0.06, 0.92), (40, 3.0, 1.05)]
+)
+def test_moves_cost_little_where_they_cannot_help(stay, move, most):
+    """Four experts drawn at random train for `stay` rounds, on a quick network or a slow one."""
+    draw = random.Random(0)
+    plans = [plan for _ in range(2000 // stay) for plan in [draw.sample("abcdefgh", 4)] * stay]
+    assert simulate(plans, move=move)[1] < most * simulate(plans, fixed="abcdefgh")[1]
+
+
+def test_a_parcel_keeps_values_and_ties_and_pickles_no_large_tensor():
+    large = torch.randn(100, 100).bfloat16()
+    value = {
+        "tied": [large, large],
+        "turned": torch.eye(3)[1:].T,
+        "sparse": torch.eye(2).to_sparse(),
+    }
+    parcel = Parcel.of(value)
+    assert len(parcel.pickled) < 3000
+    assert [each is large for each in parcel.tensors] == [True]
+    opened = Parcel(parcel.pickled, [large.clone()]).open()
+    assert opened["tied"][0] is opened["tied"][1]
+    assert torch.equal(opened.pop("sparse").to_dense(), value.pop("sparse").to_dense())
+    assert same(opened, value)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])

@@ -2,14 +2,15 @@
 
 import logging
 import pickle
-import statistics
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
+from time import perf_counter as clock
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.tensors import leaves, to_device
@@ -19,12 +20,12 @@ from mlcb_torch._round.placement import Balancer, first_rank
 from mlcb_torch._round.pool import Pending, Pool, Scored
 from mlcb_torch._round.residence import Builder, Residence
 from mlcb_torch._round.scoring import Measurement, Scorer
+from mlcb_torch._round.wire import Parcel, exchange
 from mlcb_torch.experts import Expert
 
 log = logging.getLogger("mlcb_torch")
 
 _CPU = torch.device("cpu")
-_USUAL_BYTES, _LENGTH_BYTES = 4096, 8
 
 
 class _Advice(NamedTuple):
@@ -41,8 +42,9 @@ class ShardedPool(Pool):
         self.owners: dict[str, int] = {}
         self._builders: dict[str, Builder] = {}
         self._fixed = set(placement)
-        self._sizes: dict[str, int] = {}
         self._balancer = Balancer(self._ranks)
+        self._seconds = [0.0] * self._ranks
+        """How long each rank has trained in this round."""
         self._unshared: dict[int, Callable[[], Any]] = {}
         """This rank's answers that wait for the next exchange, by the number of the request."""
         self._shared: dict[int, Any] = {}
@@ -63,7 +65,7 @@ class ShardedPool(Pool):
         if self._owns(name):
             super().remove(name)
         self._residence.seeds.pop(name, None)
-        self._sizes.pop(name, None)
+        self._balancer.forget(name)
         del self.owners[name], self._builders[name]
 
     def advise(self, names: Sequence[str], data: RoundData, x: Any) -> list[Any]:
@@ -97,16 +99,15 @@ class ShardedPool(Pool):
     def play(
         self, names: Sequence[str], data: RoundData, audited: Collection[str] = ()
     ) -> dict[str, Scored | Fault]:
-        pooled = self._pooled(partial(super().play, self._mine(names), data, audited))
+        pooled = self._timed(partial(super().play, self._mine(names), data, audited))
         return {name: pooled[name] for name in names}
 
     def learn(self, asked: Mapping[str, tuple[int, float]]) -> dict[str, float | Fault | None]:
-        pooled = self._pooled(partial(super().learn, {n: asked[n] for n in self._mine(asked)}))
+        pooled = self._timed(partial(super().learn, {n: asked[n] for n in self._mine(asked)}))
         return {name: pooled[name] for name in asked}
 
     def sizes(self, names: Sequence[str], data: RoundData) -> dict[str, int]:
         sizes = self._pooled(partial(super().sizes, self._mine(names), data))
-        self._sizes.update(sizes)
         return {name: sizes[name] for name in names}
 
     def skipped_label(self, name: str, outputs: Any, y: Any) -> int | None:
@@ -116,14 +117,12 @@ class ShardedPool(Pool):
         return self._from_owner(name, partial(super().repair, name, data))
 
     def end_round(self, trained: Sequence[str], data: RoundData) -> None:
+        balancer, seconds, self._seconds = self._balancer, self._seconds, [0.0] * self._ranks
         if self._ranks == 1:
             return
-        if unsized := [name for name in trained if name not in self._sizes]:
-            self.sizes(unsized, data)
-        # A step costs about as much as the model is large. An unknown size counts as a usual one.
-        usual = statistics.median([size for size in self._sizes.values() if size] or [1])
-        costs = {name: self._sizes.get(name) or usual for name in self.owners}
-        if (move := self._balancer.next_move(trained, self.owners, costs, self._fixed)) is not None:
+        if new := [name for name in trained if name not in balancer.weight_bytes]:
+            balancer.weight_bytes |= self._pooled(partial(self._weight_bytes, self._mine(new)))
+        if (move := balancer.next_move(trained, self.owners, seconds, self._fixed)) is not None:
             self._move(*move)
 
     def export(self, name: str) -> nn.Module:
@@ -159,27 +158,39 @@ class ShardedPool(Pool):
             raise
         self._residence.note_change(name)
 
+    def _weight_bytes(self, names: list[str]) -> dict[str, int]:
+        sizes = dict.fromkeys(names, 0)
+        for name, member in zip(names, self._residence.fetch(names), strict=True):
+            if (expert := member.weighted) is not None:
+                weights = (*expert.trained_weights(), *expert.frozen_weights())
+                sizes[name] = sum(w.numel() * w.element_size() for w in weights if not is_lazy(w))
+        return sizes
+
     def _move(self, name: str, rank: int) -> None:
         """The owner lets go only once the expert stands on the other rank."""
-        source, trouble = self.owners[name], None
+        source, trouble, start = self.owners[name], None, clock()
         if self._rank == source:
             try:
-                box = [to_device(self._residence.state_of(name), _CPU), None]
+                parcel = Parcel.of((to_device(self._residence.state_of(name), _CPU), None))
             except Exception as error:
-                box = [None, Fault.of(error).reason]
-            dist.send_object_list(box, dst=rank)
+                reraise_interrupt(error)
+                parcel = Parcel.of((None, Fault.of(error).reason))
+            parcel.send(rank)
         elif self._rank == rank:
-            dist.recv_object_list(box := [None, None], src=source)
+            parcel = Parcel.receive(source)
             self._residence.add(name, self._builders[name])
             try:
-                if (trouble := box[1]) is None:
-                    self._residence.load(name, box[0])
+                state, trouble = parcel.open()
+                if trouble is None:
+                    self._residence.load(name, state)
             except Exception as error:
                 reraise_interrupt(error)
                 trouble = f"{type(error).__name__}: {error}"
             if trouble is not None:
                 self._residence.remove(name, keep_seed=True)
-        if (trouble := self._pooled(lambda: {self._rank: trouble})[rank]) is None:
+        trouble, seconds = self._pooled(lambda: {self._rank: (trouble, clock() - start)})[rank]
+        if trouble is None:
+            self._balancer.note_move(name, seconds)
             self._hand_over(name, rank)
             log.debug("Moved %r from rank %d to rank %d.", name, source, rank)
         else:
@@ -210,6 +221,13 @@ class ShardedPool(Pool):
             return advice.outputs
         return to_device(advice.outputs, self._residence.device_like(advice.device))
 
+    def _timed(self, work: Callable[[], Mapping[str, Any]]) -> dict[Any, Any]:
+        """`_pooled` for training. Each rank's time travels with its answers, under its number."""
+        start = clock()
+        pooled = self._pooled(lambda: {**work(), self._rank: clock() - start})
+        self._seconds = [before + pooled[rank] for rank, before in enumerate(self._seconds)]
+        return pooled
+
     def _pooled(self, work: Callable[[], Mapping[Any, Any]]) -> dict[Any, Any]:
         """All ranks' answers. An error on one is raised on all, or the others would wait for it."""
         unshared, self._unshared = self._unshared, {}
@@ -220,7 +238,7 @@ class ShardedPool(Pool):
             message, own_error = _portable(error), error
         answers: dict[Any, Any] = {}
         self._shared = {}
-        for part in _exchange(message, self._rank, self._ranks):
+        for part in exchange(message, self._rank, self._ranks):
             if isinstance(part, Exception):
                 raise own_error or part
             answers |= part[0]
@@ -244,24 +262,3 @@ def _portable(error: Exception) -> Exception:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
-
-
-def _exchange(message: Any, rank: int, ranks: int) -> list[Any]:
-    """`all_gather_object` in one collective. The rest of a long message follows alone."""
-    content = pickle.dumps(message)
-    framed = bytearray(len(content).to_bytes(_LENGTH_BYTES, "big") + content)
-    own = torch.frombuffer(framed.ljust(_USUAL_BYTES, b"\0"), dtype=torch.uint8)
-    starts = [torch.empty_like(own[:_USUAL_BYTES]) for _ in range(ranks)]
-    dist.all_gather(starts, own[:_USUAL_BYTES])
-    messages = []
-    for source, start in enumerate(starts):
-        whole = own if source == rank else start
-        length = int.from_bytes(start.numpy()[:_LENGTH_BYTES].data, "big") + _LENGTH_BYTES
-        if length > _USUAL_BYTES:
-            if source != rank:
-                whole = torch.cat([start, start.new_empty(length - _USUAL_BYTES)])
-            dist.broadcast(whole[_USUAL_BYTES:], src=source)
-        messages.append(
-            message if source == rank else pickle.loads(whole.numpy().data[_LENGTH_BYTES:])
-        )
-    return messages

@@ -57,8 +57,8 @@ def test_a_killed_rank_restarts_from_the_last_checkpoint():
 
 @pytest.mark.slow
 def test_a_rank_that_is_killed_while_an_expert_moves_to_it_loses_nothing():
-    models = dict.fromkeys("bcd", "mlcb_torch.models.mlp")  # Larger, so it is "a" that moves.
-    models = {"a": "rank_toys.fatal_to_rank_one", **models}
+    models = dict.fromkeys("bcd", "mlcb_torch.models.mlp")
+    models = {"a": "rank_toys.fatal_to_rank_one", **models}  # Of equals, the first by name moves.
     listed = ",".join(f"{name}:{{_target_:{target}}}" for name, target in models.items())
     crowded = (
         *("~pool.experts", f"+pool.models={{{listed}}}", "stream.at=null", "stream.signal=0"),
