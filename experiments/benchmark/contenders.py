@@ -10,9 +10,9 @@ from experiments.benchmark.curves import Curves
 from experiments.benchmark.peers import OptunaPruner, RiverPolicy
 from experiments.benchmark.replay import replay
 from mlcb_torch import MLCB, Scheduler, schedulers
-from mlcb_torch.bounds import LearningCurve, RecentMean
+from mlcb_torch.bounds import CurveForecast, LearningCurve, RecentMean
 
-DEFAULT = "MLCB()"
+DEFAULT, EARLIER = "MLCB()", "LearningCurve"
 Settings = dict[str, Any]
 
 
@@ -24,7 +24,7 @@ class Contender(NamedTuple):
     """Whether it is told that the largest model is the smallest, and so on."""
 
     def told(self, sizes: Sequence[int]) -> list[int]:
-        return [max(sizes) * min(sizes) // size if self.misled else size for size in sizes]
+        return [max(sizes) * min(sizes) // size for size in sizes] if self.misled else list(sizes)
 
     def build(self, settings: Settings, horizon: int, seed: int) -> Scheduler:
         options = dict(settings)
@@ -34,6 +34,10 @@ class Contender(NamedTuple):
         offered = {"horizon": horizon, "seed": seed, "advise_from": "pool"}
         accepted = inspect.signature(self.make).parameters
         return self.make(**options, **{k: v for k, v in offered.items() if k in accepted})
+
+
+def _earlier_rule() -> Scheduler:
+    return MLCB(bound=LearningCurve())
 
 
 def _around(centre: float) -> list[float]:
@@ -58,8 +62,10 @@ _PRUNER: dict[str, Any] = {
 
 CONTENDERS = {
     DEFAULT: Contender(MLCB, {}),
-    "MLCB(), no sizes": Contender(lambda: MLCB(bound=LearningCurve(use_sizes=False)), {}),
+    "MLCB(), no sizes": Contender(lambda: MLCB(bound=CurveForecast(use_sizes=False)), {}),
     "MLCB(), sizes reversed": Contender(MLCB, {}, misled=True),
+    EARLIER: Contender(_earlier_rule, {}),
+    "LearningCurve, sizes reversed": Contender(_earlier_rule, {}, misled=True),
     "MLCB.guaranteed()": Contender(MLCB.guaranteed, {}),
     "MLCB.paper()": Contender(MLCB.paper, {}),
     "MLCB.paper, scaled": Contender(MLCB.paper, {"scale": _around(0.01)}),
@@ -78,6 +84,7 @@ CONTENDERS = {
         schedulers.DynamicBalancing, scale=_around(0.03), regret_scale=_around(0.3)
     ),
     "CombUCB1": _rival(schedulers.CombUCB1, scale=_around(0.1)),
+    "KL-UCB-AO": _rival(schedulers.KLUCBAO, scale=_around(0.01)),
     "Limited Advice": _rival(schedulers.LimitedAdvice, rate=_around(3)),
     "H-INF": _rival(schedulers.HInf, rate=_around(3)),
     "CORRAL": _rival(schedulers.Corral, rate=_around(10), **_MASTER),

@@ -1,11 +1,15 @@
 """The folder in which each task's curves and its models' sizes are kept once they are made."""
 
 import json
+import logging
+import warnings
+from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from experiments.benchmark import data
 from experiments.benchmark.compiled_training import can_compile, train_compiled
@@ -53,6 +57,14 @@ def record(task: Task, rows: data.Data, seed: int) -> Curves:
         return train(task, rows, name, seed)
 
     return Curves(task.batch_size, *map(np.array, zip(*map(column, task.pool), strict=True)))
+
+
+def quietly(command: Callable[[], None]) -> None:
+    """Run it on one thread, and without the warnings of the experts that diverge on purpose."""
+    torch.set_num_threads(1)
+    logging.getLogger("mlcb_torch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", message=".*saturates")
+    command()
 
 
 def _load(fashion_root: Path, load: data.Loader) -> data.Data:

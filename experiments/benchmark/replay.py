@@ -9,7 +9,7 @@ import numpy as np
 from experiments.benchmark.curves import Curves
 from mlcb_torch import Scheduler
 from mlcb_torch.bounds import Feedback
-from mlcb_torch.schedulers import SizeAware
+from mlcb_torch.schedulers import AdviceAware, SizeAware
 
 
 class Outcome(NamedTuple):
@@ -32,6 +32,7 @@ def replay(curves: Curves, scheduler: Scheduler, budget: int, sizes: Sequence[in
     updates, total = [0] * experts, 0.0
     scheduler.start(experts, budget)
     size_aware = scheduler if sizes and isinstance(scheduler, SizeAware) else None
+    advice_aware = scheduler if isinstance(scheduler, AdviceAware) else None
     for _ in range(rounds):
         train, advisor = scheduler.plan()
         while failed := [i for i in train if math.isnan(curves.mean.item(i, updates[i]))]:
@@ -45,6 +46,10 @@ def replay(curves: Curves, scheduler: Scheduler, budget: int, sizes: Sequence[in
                 size_aware.tell_size(i, sizes[i])
             mean, variance = curves.mean.item(i, updates[i]), curves.variance.item(i, updates[i])
             feedback[i] = Feedback(curves.batch_size, mean, variance)
+            if i == advisor and advice_aware is not None and curves.advice_on_batch is not None:
+                advice = curves.advice_on_batch.item(i, updates[i])
+                if not math.isnan(advice):
+                    advice_aware.tell_advice(i, feedback[i], advice)
             updates[i] += 1
         scheduler.observe(feedback, served)
     pick = scheduler.ranking()[0]

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from experiments.benchmark import __main__ as command
-from experiments.benchmark import report
+from experiments.benchmark import report, scripted, traces
 from experiments.benchmark.contenders import CONTENDERS, Contender, tune
-from experiments.benchmark.curves import Curves, record
+from experiments.benchmark.curves import Curves
 from experiments.benchmark.live import run_live
+from experiments.benchmark.recordings import record
 from experiments.benchmark.replay import replay
 from experiments.benchmark.tasks import TASKS
 from mlcb_torch import MLCB
@@ -90,6 +91,35 @@ def test_ratios_are_averaged_geometrically_and_spread_over_seeds():
     ]
     assert report.ratio(rows) == pytest.approx(8**0.5)
     assert report.spread(rows) == pytest.approx(2**0.5)
+
+
+def test_the_traces_of_flat_curves_are_near_the_truth():
+    read = traces.read(flat([0.5, 0.1, 0.3], 300), [], 3)
+    assert read.held == [True] * 3
+    assert max(read.misses) < 0.02
+    assert 0.7 < read.lowest_lcb < 1
+    assert read.idle_move == 0
+
+
+@pytest.mark.parametrize("kind", scripted.KINDS)
+def test_a_scripted_pool_has_one_clear_winner(kind):
+    for number in range(5):
+        curves, _ = scripted.KINDS[kind](number, held_out=True)
+        best, second = np.sort(curves.advice[:, -1])[:2]
+        assert best < 0.85 * second
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", scripted.KINDS)
+def test_the_replay_that_the_prior_is_fitted_with_agrees_with_the_rule(kind):
+    from experiments.benchmark.compiled_replay import Prior, Sums, play
+
+    ratios = []
+    for number in range(12):
+        curves, sizes = scripted.KINDS[kind](number, held_out=False)
+        fast = play(Sums.of(curves), np.arange(len(sizes)), np.array(sizes), 2, Prior())
+        ratios.append(fast.served / replay(curves, MLCB(), 2, sizes).served)
+    assert np.median(np.abs(np.log(ratios))) < 0.02
 
 
 def test_the_command_writes_its_report(small_task, tmp_path, monkeypatch):
