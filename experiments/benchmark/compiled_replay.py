@@ -22,7 +22,7 @@ for _function in list(vars(_curve).values()):
 
 Prior = _curve.Prior
 _RECORD = np.dtype([(key, float) for key in _curve.KEYS])
-_BLOCK = 50
+_BLOCK = 40
 """A block is this part of the rounds so far."""
 _LOWEST = -1e300
 
@@ -57,7 +57,7 @@ def play(sums: Sums, pool: np.ndarray, sizes: np.ndarray, budget: int, prior: Pr
     """`pool` has the experts' rows in `sums`. Sizes of 0 are unknown."""
     records = np.zeros(len(pool), _RECORD)
     typical = np.exp(np.log(np.maximum(sizes, 1)).mean())
-    records["size"] = np.where(sizes > 0, (sizes - typical) / (sizes + typical), 0)
+    records["size"] = [_curve.relative_size(size, typical) for size in sizes.tolist()]
     return Played(*_play(sums, pool, records, budget, prior))
 
 

@@ -22,14 +22,22 @@ from experiments.finetuning.plain import SCORES
 from experiments.finetuning.recording import Recording
 from experiments.finetuning.tasks import TASKS as FINE_TUNING
 
+START = Prior(
+    trend=0.09, spread=0.17, first_spread=0.5, reversion=0.65, size_trend=0.1, size_memory=300.0,
+    optimism=0.4, caution=1.3, size_caution=0.8, advice_evidence=100.0, head_start=0.16,
+    spare_per_slot=0.36, spare_when_stalled=3.0, stalled_slope=0.08, mature_updates=330.0,
+    size_claim=0.5, stuck_power=1.8, catching_up=0.18, band_of_curve=0.6, band_of_gap=0.6,
+    band_floor=0.06,
+)  # fmt: skip
+"""Rounded from earlier searches on the same half."""
 DRAWS = {
-    "tasks": 44,
+    "tasks": 63,
     "random pools": 40,
-    "tasks, sizes reversed": 12,
-    "random pools, sizes reversed": 10,
-    "Plateaus": 6,
-    "Small winners": 4,
-    "fine-tuning": 5,
+    "tasks, sizes reversed": 10,
+    "random pools, sizes reversed": 7,
+    "Plateaus": 4,
+    "Small winners": 3,
+    "fine-tuning": 12,
 }
 """How many pools of each family a generation plays, which is also the family's weight."""
 WEIGHTS = {1: 1.0, 2: 2.0, 4: 3.5}
@@ -63,13 +71,17 @@ Draw = tuple[str, Pool, np.ndarray]
 def families(recordings: Recordings, fine_tuning: Path, seeds: int) -> dict[str, list[Pool]]:
     tasks = [Pool.of(r.curves, r.sizes) for r in recordings.tasks(held_out=False, seeds=seeds)]
     random = [Pool.of(r.curves, r.sizes) for r in recordings.random_pools(held_out=False)]
-    topics = [Recording.load(FINE_TUNING["topics"], 0, fine_tuning, score) for score in SCORES]
+    tuned = [
+        Recording.load(task, 0, fine_tuning, score)
+        for task in FINE_TUNING.values()
+        for score in SCORES
+    ]
     return {
         "tasks": tasks,
         "random pools": random,
         "tasks, sizes reversed": [pool.reversed() for pool in tasks],
         "random pools, sizes reversed": [pool.reversed() for pool in random],
-        "fine-tuning": [Pool.of(each.curves, each.sizes) for each in topics],
+        "fine-tuning": [Pool.of(each.curves, each.sizes) for each in tuned],
     } | {
         kind: [Pool.of(*make(number, held_out=False)) for number in range(scripted.POOLS)]
         for kind, make in scripted.KINDS.items()
@@ -117,7 +129,7 @@ def search(
         scaled = zip(names, np.exp(point).tolist(), strict=True)
         return start._replace(**{name: getattr(start, name) * by for name, by in scaled})
 
-    strategy, centres = CMA(np.zeros(len(names)), sigma=0.3, seed=0), []
+    strategy, centres = CMA(np.zeros(len(names)), sigma=0.22, seed=0), []
     for _ in range(generations):
         points, shared = [strategy.ask() for _ in range(strategy.population_size)], draws()
         strategy.tell([(point, cost(prior_at(point), shared)) for point in points])
@@ -131,11 +143,11 @@ def main() -> None:
     add("--output", type=Path, default=Path("outputs/benchmark"), help="has the recordings")
     add("--fine-tuning", type=Path, default=Path("outputs/finetuning"), help="has its recordings")
     add("--seeds", type=int, default=3)
-    add("--generations", type=int, default=120)
+    add("--generations", type=int, default=135)
     options = parser.parse_args()
     pools = families(Recordings(options.output), options.fine_tuning, options.seeds)
     rng = np.random.default_rng(0)
-    prior = search(Prior(), Prior._fields, lambda: draw(pools, rng), options.generations)
+    prior = search(START, Prior._fields, lambda: draw(pools, rng), options.generations)
     # The band has no say in who trains, so it is polished apart from the noise of the rest.
     prior = search(prior, _BAND, lambda: draw(pools, rng), options.generations // 4)
     print(*(f"{name}: float = {value:.3g}" for name, value in prior._asdict().items()), sep="\n")

@@ -17,45 +17,49 @@ class Prior(NamedTuple):
     Stored runs rely on these values: to change them, keep the old ones for such runs.
     """
 
-    trend: float = 0.14
+    trend: float = 0.0805
     """How fast a typical curve falls: the loss goes as updates to the minus this."""
-    spread: float = 0.15
+    spread: float = 0.192
     """The standard deviation of a slope about the trend."""
-    first_spread: float = 0.55
+    first_spread: float = 0.475
     """The same at the first update."""
-    reversion: float = 0.55
+    reversion: float = 0.569
     """How fast a slope returns to the trend, per e-fold of updates."""
-    size_trend: float = 0.08
-    """What the pool's largest models add to the trend, and the smallest take off."""
-    size_memory: float = 300.0
+    size_trend: float = 0.125
+    """What a relative size of 1 adds to the trend."""
+    size_memory: float = 594.0
     """The updates after which size counts half as much."""
-    optimism: float = 0.4
+    optimism: float = 0.398
     """The LCB's distance from the median, in standard deviations."""
-    caution: float = 0.8
+    caution: float = 0.966
     """The same for the UCB."""
-    advice_evidence: float = 100.0
+    size_caution: float = 1.02
+    """What it takes off the log of that distance."""
+    advice_evidence: float = 171.0
     """The errors that must be seen before the advice gets half the credit for its lead."""
-    head_start: float = 0.25
+    head_start: float = 0.173
     """In log loss: how far an LCB must lie under the advisor's to take its slot."""
-    spare_per_slot: float = 0.24
+    spare_per_slot: float = 0.415
     """The spare updates a round for each slot but the first."""
-    spare_when_stalled: float = 2.4
+    spare_when_stalled: float = 2.37
     """Those that a flat and mature advisor adds."""
-    stalled_slope: float = 0.07
-    mature_updates: float = 300.0
-    size_claim: float = 1.2
-    """The log of the factor on the spare updates of the largest models."""
+    stalled_slope: float = 0.0847
+    mature_updates: float = 387.0
+    size_claim: float = 0.89
+    """What a relative size of 1 adds to the log of an expert's spare updates."""
+    stuck_power: float = 1.12
+    """They also go as this power of the present loss over the highest, as a plateau comes first."""
     catching_up: float = 0.2
     """How fast a forecast closes in on the advisor's, per e-fold of updates not yet made."""
-    band_of_curve: float = 1.0
-    band_of_gap: float = 0.5
-    band_floor: float = 0.03
+    band_of_curve: float = 0.435
+    band_of_gap: float = 0.723
+    band_floor: float = 0.103
     """These three make up the band's deviation: of the curve, of the catching up, and the rest."""
 
 
 KEYS = (
     *("updates", "level", "slope", "level_variance", "covariance", "slope_variance"),
-    *("score", "square", "own_sum", "advice_sum", "advice_at", "size", "rounds", "owed"),
+    *("score", "square", "own_sum", "advice_sum", "advice_at", "size", "rounds", "owed", "peak"),
 )
 
 _OFFSET = 0.25
@@ -66,6 +70,8 @@ _STEEPEST_FALL, _STEEPEST_RISE = -2.0, 0.5
 _TINY, _HUGE = 1e-100, 1e100
 _MOST_OWED = 0.8
 """As a part of an equal split of the budget, so that the best always get more than that."""
+_SIZE_UNIT, _SMALLEST, _LARGEST = 2.5, -0.6, 2.0
+"""A relative size of 1 is twelve times the typical one."""
 _DECILE = 1.2816
 
 
@@ -96,6 +102,7 @@ def observe(
         record["level_variance"] = level_variance * (1 - gain)
         record["covariance"] = covariance * (1 - gain)
         record["slope_variance"] = slope_variance - gain * covariance**2 / level_variance
+    record["peak"] = max(record["peak"], math.exp(record["level"]))
     record["updates"] = after
 
 
@@ -112,7 +119,8 @@ def interval(record: Record, prior: Prior, width: float) -> tuple[float, float, 
     """The LCB, the advice's present loss and the UCB. `width` multiplies the deviations."""
     credit = _credit(record, prior)
     present = record["level"] + credit
-    upper = math.exp(present + width * prior.caution * math.sqrt(record["level_variance"]))
+    caution = prior.caution * math.exp(-prior.size_caution * _promise(record, prior))
+    upper = math.exp(present + width * caution * math.sqrt(record["level_variance"]))
     if record["score"] == 0:
         return 0.0, 0.0, upper
     level, _, variance, _, _ = _ahead(record, prior, max(record["rounds"], record["updates"]))
@@ -149,9 +157,15 @@ def catch_up(
     record: Record, prior: Prior, rounds: float, spare: float, slots: int, experts: int
 ) -> None:
     """Bring the record to this round, and add its part of the spare updates since the last time."""
-    claim = spare * math.exp(prior.size_claim * _promise(record, prior))
+    stuck = math.exp(record["level"]) / record["peak"] if record["peak"] else 1.0
+    claim = spare * math.exp(prior.size_claim * _promise(record, prior)) * stuck**prior.stuck_power
     record["owed"] += max(rounds - record["rounds"], 0.0) * min(claim, _MOST_OWED * slots) / experts
     record["rounds"] = rounds
+
+
+def relative_size(size: float, typical: float) -> float:
+    """0 for a typical or an unknown size. The small are held back less than the large gain."""
+    return min(max(math.log(size / typical) / _SIZE_UNIT, _SMALLEST), _LARGEST) if size else 0.0
 
 
 def _ahead(
@@ -181,7 +195,7 @@ def _span(record: Record, updates: float) -> float:
 
 
 def _promise(record: Record, prior: Prior) -> float:
-    """Its size within the pool, from −1 to 1, as far as evidence has not yet overruled it."""
+    """Its relative size, as far as evidence has not yet overruled it."""
     return record["size"] / (1 + record["updates"] / prior.size_memory)
 
 

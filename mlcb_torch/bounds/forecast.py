@@ -75,6 +75,5 @@ class CurveForecast(RaceBound):
         prior, slots = self._prior, race.slots
         spare = self.patience * _curve.spare_updates(race.advisor, prior, slots)
         for record, size in experts:
-            # tanh(½·ln(size / typical)), which is ±0.5 at a factor of three.
-            record["size"] = size and (size - race.typical_size) / (size + race.typical_size)
+            record["size"] = _curve.relative_size(size, race.typical_size)
             _curve.catch_up(record, prior, race.rounds, spare, slots, race.experts)
