@@ -26,8 +26,8 @@ START = Prior(
     trend=0.09, spread=0.17, first_spread=0.5, reversion=0.65, size_trend=0.1, size_memory=300.0,
     optimism=0.4, caution=1.3, size_caution=0.8, advice_evidence=100.0, head_start=0.16,
     spare_per_slot=0.36, spare_when_stalled=3.0, stalled_slope=0.08, mature_updates=330.0,
-    size_claim=0.5, stuck_power=1.8, catching_up=0.18, band_of_curve=0.6, band_of_gap=0.6,
-    band_floor=0.06,
+    size_claim=0.5, stuck_power=1.8, catching_up=0.3, size_catching_up=0.5, slope_catching_up=1.5,
+    band_of_curve=0.45, band_of_gap=0.7, band_floor=0.1,
 )  # fmt: skip
 """Rounded from earlier searches on the same half."""
 DRAWS = {
@@ -45,7 +45,7 @@ WEIGHTS = {1: 1.0, 2: 2.0, 4: 3.5}
 _PINBALL, _LOOSE_LCB, _MISSED = 0.5, 1.0, 0.02
 """The weights of the forecasts' loss, of a lowest LCB under `_TIGHT`, and of an unfound winner."""
 _TIGHT = 0.76
-_BAND = ("catching_up", "band_of_curve", "band_of_gap", "band_floor")
+_BAND = [name for name in Prior._fields if "catching_up" in name or "band" in name]
 
 
 class Pool(NamedTuple):
@@ -144,10 +144,14 @@ def main() -> None:
     add("--fine-tuning", type=Path, default=Path("outputs/finetuning"), help="has its recordings")
     add("--seeds", type=int, default=3)
     add("--generations", type=int, default=135)
+    add("--band-only", action="store_true", help="keep the shipped values that decide who trains")
     options = parser.parse_args()
     pools = families(Recordings(options.output), options.fine_tuning, options.seeds)
     rng = np.random.default_rng(0)
-    prior = search(START, Prior._fields, lambda: draw(pools, rng), options.generations)
+    if options.band_only:
+        prior = Prior()._replace(**{name: getattr(START, name) for name in _BAND})
+    else:
+        prior = search(START, Prior._fields, lambda: draw(pools, rng), options.generations)
     # The band has no say in who trains, so it is polished apart from the noise of the rest.
     prior = search(prior, _BAND, lambda: draw(pools, rng), options.generations // 4)
     print(*(f"{name}: float = {value:.3g}" for name, value in prior._asdict().items()), sep="\n")

@@ -49,11 +49,15 @@ class Prior(NamedTuple):
     """What a relative size of 1 adds to the log of an expert's spare updates."""
     stuck_power: float = 1.12
     """They also go as this power of the present loss over the highest, as a plateau comes first."""
-    catching_up: float = 0.2
+    catching_up: float = 0.269
     """How fast a forecast closes in on the advisor's, per e-fold of updates not yet made."""
-    band_of_curve: float = 0.435
-    band_of_gap: float = 0.723
-    band_floor: float = 0.103
+    size_catching_up: float = 0.407
+    """What a relative size of 1 adds to the log of that rate."""
+    slope_catching_up: float = 0.997
+    """What the advisor's own fall takes off it: a target that moves is harder to reach."""
+    band_of_curve: float = 0.252
+    band_of_gap: float = 0.726
+    band_floor: float = 0.101
     """These three make up the band's deviation: of the curve, of the catching up, and the rest."""
 
 
@@ -137,8 +141,9 @@ def forecast(
     level += _credit(record, prior)
     # All face the same data, so the advisor shows how much there is left to learn.
     best = _ahead(advisor, prior, max(rounds - advisor["updates"], 0.0))[0]
-    gap = max(level - best - _credit(advisor, prior), 0.0)
-    closed = -gap * math.expm1(-prior.catching_up * _span(record, missed))
+    gap = level - best - _credit(advisor, prior)
+    boost = prior.size_catching_up * record["size"] + prior.slope_catching_up * advisor["slope"]
+    closed = -gap * math.expm1(-prior.catching_up * math.exp(boost) * _span(record, missed))
     deviation = math.sqrt(
         prior.band_of_curve**2 * variance + (prior.band_of_gap * closed) ** 2 + prior.band_floor**2
     )
