@@ -84,6 +84,15 @@ CHOSEN_ON = {
     "Phone customers' churn": Table("modeldata/mlc_churn", "churn", is_number=False),
     "Telecom customers' churn": Table("modeldata/wa_churn", "churn", is_number=False),
     "Flight delays": Table("openintro/nycflights", "arr_delay"),
+    "Interest on loans": Table(
+        "openintro/loans_full_schema",
+        "interest_rate",
+        "grade sub_grade installment balance paid_total paid_principal paid_interest",
+    ),
+    "Cut of diamonds": Table("ggplot2/diamonds", "cut", is_number=False),
+    "Protein homology": Table(
+        _WIDEDEEP("bio_train"), "target", "EXAMPLE_ID BLOCK_ID", is_number=False
+    ),
 }
 """The pool and the stopping rule were chosen on these."""
 
@@ -96,6 +105,9 @@ REPORTED_ON = {
     "Daily US births": Table("mosaicData/Births", "births"),
     "Medical expenses": Table("Ecdat/MedExp", "med"),
     "Graduates' earnings": Table("causaldata/scorecard", "earnings_med"),
+    "Chicago train riders": Table("modeldata/Chicago", "ridership"),
+    "Census incomes": Table(_WIDEDEEP("adult"), "income", is_number=False),
+    "Baseball positions": Table("Lahman/Fielding", "POS", "playerID", is_number=False),
     "Police stops": Table("carData/MplsStops", "problem", "idNum", is_number=False),
     "2016 US vote": Table("stevedata/TV16", "votetrump", "uid", is_number=False),
     "Wives' health insurance": Table("Ecdat/HI", "whi", is_number=False),
