@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,19 @@ from torch import optim
 from experiments.benchmark.data import FASHION_ROOT
 from experiments.speed import command, earlier, library, memory, peer
 from experiments.speed.timing import Comparison
-from experiments.speed.workloads import CNN, FINE_TUNING, MLP, REGRESSION, Workload, clicks, custom
+from experiments.speed.workloads import (
+    CNN,
+    FINE_TUNING,
+    FUSED_MLP,
+    MLP,
+    REGRESSION,
+    Unrecognised,
+    Workload,
+    clicks,
+    custom,
+    table_alone,
+    without_direct_step,
+)
 
 _BLOCKS = 30
 
@@ -41,10 +54,13 @@ def cases(blocks: int | None, fashion: Path) -> dict[str, Case]:
     def plain(title: str, workload: Workload, usual: int = _BLOCKS) -> Case:
         return Case(title, partial(library.against_plain_loop, workload, blocks or usual))
 
+    def shortcut(title: str, general: Workload, special: Workload) -> Case:
+        return Case(title, partial(library.general_against_special, general, special, turns))
+
     def unless_installed(module: str) -> str | None:
         return None if importlib.util.find_spec(module) else f"the package {module}"
 
-    turns = blocks or _BLOCKS
+    turns, sgd = blocks or _BLOCKS, custom(optim.SGD)
     no_pictures = None if fashion.is_dir() else f"the folder {fashion}; give --fashion"
     return {name: plain(*row) for name, row in ORDINARY.items()} | {
         "command": Case(
@@ -56,11 +72,25 @@ def cases(blocks: int | None, fashion: Path) -> dict[str, Case]:
         "clicks": plain("Clicks, a million rows, Adagrad, M = 2", clicks(10**6)),
         "clicks-large": plain("Clicks, ten million rows, Adagrad, M = 2", clicks(10**7)),
         "clicks-sgd": plain("Clicks, a million rows, SGD, M = 2", clicks(10**6, optim.SGD)),
+        "clicks-adam": plain(
+            "A factorisation machine, a million rows, SparseAdam, M = 2", table_alone(10**6)
+        ),
         "minilm": plain("Fine-tuning MiniLM, M = 2", FINE_TUNING, 24)._replace(
             lacks=unless_installed("transformers")
         ),
         "large-pool": Case(
             "MLPs, K = 1,024 against K = 16", partial(library.large_against_small_pool, turns)
+        ),
+        "dense": shortcut(
+            "MLPs without the dense pass, against with it", replace(MLP, model=Unrecognised), MLP
+        ),
+        "direct-sgd": shortcut(
+            "SGD without direct kernels, against with them", without_direct_step(sgd), sgd
+        ),
+        "direct-adam": shortcut(
+            "Fused Adam without direct kernels, against with them",
+            without_direct_step(FUSED_MLP),
+            FUSED_MLP,
         ),
         "stacked": Case(
             "Fashion-MNIST, stacked blend against no blend",

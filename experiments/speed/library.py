@@ -47,6 +47,11 @@ def against_plain_loop(workload: Workload, blocks: int) -> Comparison:
         return interleave(play, workload.plain_loop(), workload.blocks(blocks))
 
 
+def general_against_special(general: Workload, special: Workload, blocks: int) -> Comparison:
+    with whole_rounds(general) as first, whole_rounds(special) as second:
+        return interleave(first, second, special.blocks(blocks))
+
+
 def large_against_small_pool(blocks: int) -> Comparison:
     """After every expert's first update, which allocates its optimizer state and its average."""
     first_updates = -(-_LARGE_POOL // BUDGET // MLP.block)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn, optim
 from torch.nn import functional
@@ -66,6 +67,13 @@ class Custom(nn.Module):
         return self.head(self.hidden(x).tanh())
 
 
+class Unrecognised(nn.Sequential):
+    """`small_mlp`, but of a type for which no dense pass is taken."""
+
+    def __init__(self) -> None:
+        super().__init__(*small_mlp().children())
+
+
 class Clicks(nn.Module):
     def __init__(self, rows: int) -> None:
         super().__init__()
@@ -74,6 +82,19 @@ class Clicks(nn.Module):
 
     def forward(self, ids: Tensor) -> Tensor:
         return self.head(self.table(ids)).squeeze(1)
+
+
+class Factors(nn.Module):
+    """Nothing but a table, as SparseAdam takes no dense gradient."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__()
+        self.table = nn.Embedding(rows, 8, sparse=True)
+        nn.init.normal_(self.table.weight, std=0.02)
+
+    def forward(self, ids: Tensor) -> Tensor:
+        rows = self.table(ids)
+        return (rows.sum(1).square() - rows.square().sum(1)).sum(1) / 2
 
 
 def small_mlp(input_shape: tuple[int, ...] = (20,), outputs: int = 5) -> nn.Module:
@@ -111,6 +132,11 @@ def custom(optimizer: Callable[..., optim.Optimizer], **options: Any) -> Workloa
     return replace(MLP, model=Custom, optimizer=partial(optimizer, lr=LEARNING_RATE, **options))
 
 
+def without_direct_step(workload: Workload) -> Workload:
+    """The optimizer's kernels are called directly only for a rate that is a Python float."""
+    return replace(workload, optimizer=partial(workload.optimizer, lr=np.float64(LEARNING_RATE)))
+
+
 def clicks(rows: int, optimizer: Callable[..., optim.Optimizer] = optim.Adagrad) -> Workload:
     return Workload(
         partial(Clicks, rows),
@@ -124,7 +150,12 @@ def clicks(rows: int, optimizer: Callable[..., optim.Optimizer] = optim.Adagrad)
     )
 
 
+def table_alone(rows: int) -> Workload:
+    return replace(clicks(rows, optim.SparseAdam), model=partial(Factors, rows))
+
+
 MLP = Workload(small_mlp, partial(_labelled, (20,), 5))
+FUSED_MLP = replace(MLP, optimizer=partial(_ADAM, fused=True))
 CNN = Workload(partial(models.cnn, (1, 28, 28), 10), partial(_labelled, (1, 28, 28), 10), block=10)
 REGRESSION = Workload(
     partial(Custom, 1),
