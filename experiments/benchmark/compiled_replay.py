@@ -87,7 +87,7 @@ def _play(
         spare, count = _curve.spare_updates(records[advisor], prior, slots), active.sum()
         for i in train:
             _curve.catch_up(records[i], prior, played, spare, slots, count)
-            _update(sums, pool[i], records[i], updates[i], block, prior, i == advisor)
+            _update(sums, pool[i], records[i], int(updates[i]), block, prior, i == advisor)
             updates[i] += block
             lcb[i], _, ucb[i] = _curve.interval(records[i], prior, 1.0)
         for _ in range(min(block, experts)):
@@ -96,7 +96,7 @@ def _play(
                 _curve.catch_up(records[i], prior, played, spare, slots, count)
                 lcb[i] = _curve.interval(records[i], prior, 1.0)[0]
 
-    pick, pinball = ucb.argmin(), 0.0
+    pick, pinball = int(ucb.argmin()), 0.0
     for i in np.flatnonzero(active):
         truth = max(sums.advice[pool[i], -1] - sums.advice[pool[i], -2], 1e-4)
         low, median, high = _curve.forecast(records[i], records[pick], prior, rounds)

@@ -13,7 +13,7 @@ from experiments.benchmark.data import Data
 from experiments.benchmark.tasks import Recipe, Task
 from mlcb_torch import models, scores
 
-_OPTIMIZERS = {
+_OPTIMIZERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], float, float]] = {
     "adam": (torch.optim.Adam, 2e-4, 1e-1),
     "rmsprop": (torch.optim.RMSprop, 1e-4, 3e-2),
     "sgd": (torch.optim.SGD, 3e-3, 1.0),
@@ -22,11 +22,11 @@ _OPTIMIZERS = {
 """Each with the range that its learning rate is drawn from."""
 
 # Besides freshly generated data, a pool may use that of its own half of the benchmark.
-_CLASSIFICATION = {
+_CLASSIFICATION: dict[bool, tuple[data.Loader, ...]] = {
     False: (data.small_fashion, data.segments, data.bananas, generated.parity),
     True: (data.upper_half, data.footwear, generated.waveform, generated.checkerboard),
 }
-_REGRESSION = {False: generated.friedman, True: generated.ripples}
+_REGRESSION: dict[bool, data.Loader] = {False: generated.friedman, True: generated.ripples}
 
 
 def log_loss(outputs: Tensor, y: Tensor) -> Tensor:
@@ -49,14 +49,16 @@ def _classification(rng: random.Random, held_out: bool) -> Callable[..., Data]:
     teacher = partial(generated.teacher, inputs, parts, classes, rng.uniform(0.05, 0.4))
     spread = rng.uniform(0.15, 0.3) * math.sqrt(inputs)
     blobs = partial(generated.blobs, inputs, 2 * parts, classes, spread)
-    return rng.choice([teacher, blobs, rng.choice(_CLASSIFICATION[held_out])])
+    sources: list[data.Loader] = [teacher, blobs, rng.choice(_CLASSIFICATION[held_out])]
+    return rng.choice(sources)
 
 
 def _regression(rng: random.Random, held_out: bool) -> Callable[..., Data]:
     surface = partial(
         generated.surface, rng.randint(3, 20), rng.randint(4, 24), rng.uniform(0.1, 0.5)
     )
-    return rng.choice([surface, surface, _REGRESSION[held_out]])
+    sources: list[data.Loader] = [surface, surface, _REGRESSION[held_out]]
+    return rng.choice(sources)
 
 
 def _expert(rng: random.Random, index: int) -> tuple[str, Recipe]:

@@ -36,7 +36,7 @@ class _Watched(MLCB):
         super().observe(feedback, served)
         before = self._bounds
         self._bounds = np.array([self.interval(index)[::2] for index in range(len(before))])
-        idle = np.isfinite(before).all(axis=1)
+        idle = np.isfinite(before[:, 0]) & np.isfinite(before[:, 1])
         idle[list(feedback)] = False
         self.idle_moves.append(np.abs(self._bounds[idle] - before[idle]).max(initial=0))
 

@@ -53,7 +53,8 @@ def search(
     study = _study(pruner, first_rung, updates, seed)
     # A report costs CPU, so there is none between the rungs, where nothing is pruned.
     rungs = {first_rung * pruner.reduction**rung for rung in range(updates.bit_length())}
-    waiting, running = list(order), {}
+    waiting = list(order)
+    running: dict[int, optuna.Trial] = {}
     scores: dict[int, list[float]] = {candidate: [] for candidate in order}
     reports: dict[int, float] = {}
     while waiting or running:

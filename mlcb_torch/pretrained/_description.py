@@ -7,7 +7,7 @@ architectures of timm, and it may set no option that makes those libraries fetch
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
@@ -24,7 +24,8 @@ def describe(model: Any) -> dict[str, Any] | None:
     """None unless the model is one of this package's, or a network of transformers."""
     is_wrapped = type(model) in (TextModel, PictureModel)
     network = model.network if is_wrapped else model
-    bare, description = without_adapters(network), {}
+    bare = without_adapters(network)
+    description: dict[str, Any] = {}
     if is_wrapped and getattr(model, "timm", None):
         description["timm"] = dict(model.timm)
     elif comes_from("transformers", bare):
@@ -76,7 +77,7 @@ def build(description: Mapping[str, Any]) -> nn.Module:
 def _from_timm(arguments: Mapping[str, Any]) -> nn.Module:
     for key, value in arguments.items():
         if key in _TIMM_WORDS:
-            allowed = re.fullmatch(r"[\w.-]*", str(value))
+            allowed = bool(re.fullmatch(r"[\w.-]*", str(value)))
         else:
             numbers = value if isinstance(value, list | tuple) else [value]
             allowed = all(isinstance(item, int | float | None) for item in numbers)
@@ -92,7 +93,7 @@ def _from_transformers(description: Mapping[str, Any]) -> nn.Module:
         raise ValueError(f"transformers has no network {description['class']!r}. Upgrade it.")
     if _harmless(config) != config or "timm" in kind.__name__.lower():
         raise ValueError("The network's config has an option that an export may not set.")
-    return kind(kind.config_class.from_dict(dict(config)))
+    return kind(cast(Any, kind).config_class.from_dict(dict(config)))
 
 
 def _harmless(config: Any) -> Any:

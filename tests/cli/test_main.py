@@ -28,6 +28,8 @@ from mlcb_torch.streams.vision import mnist_family
 
 ROOT = Path(__file__).parents[2]
 SMALL = ("-cd", FIXTURES / "resume_conf", "pool=moody", "stream.size=6", "rounds=6")
+SENSITIVE = (*SMALL, "score=brier", "~pool.experts.norm.averaging")
+"""Any change moves this score, and no expert overrules a key."""
 
 
 @pytest.fixture(autouse=True)
@@ -149,14 +151,14 @@ def test_an_untrusted_folder_runs_no_nested_target():
     ["autocast=bfloat16", "clip_grad_norm=0.001", "blend=2", "blend=stacked", "averaging=last"],
 )
 def test_a_key_takes_effect(setting, plain_run):
-    mlcb(*SMALL, "score=brier", setting, "hydra.run.dir=run")
+    mlcb(*SENSITIVE, setting, "hydra.run.dir=run")
     assert summary("run")["served_loss"] != plain_run["served_loss"]
     assert {row["status"] for row in summary("run")["experts"]} == {"active"}
 
 
 @pytest.fixture(scope="module")
 def plain_run(tmp_path_factory):
-    mlcb(*SMALL, "score=brier", f"hydra.run.dir={(folder := tmp_path_factory.mktemp('plain'))}")
+    mlcb(*SENSITIVE, f"hydra.run.dir={(folder := tmp_path_factory.mktemp('plain'))}")
     return summary(folder)
 
 

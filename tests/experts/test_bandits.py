@@ -189,7 +189,8 @@ def test_experts_of_any_kind_and_action_set_share_a_pool():
 def test_a_bounded_bandit_is_set_aside_on_unbounded_losses():
     pool = {"plain": UCB(2), "robust": RobustUCB(2)}
     selector = Selector(pool, 2, scheduler=MLCB(bound=HeavyTailed()), score=action_loss)
-    selector.update(X, torch.tensor([[3.0, 3.0]]))
+    for _ in range(3):  # One failed step retires nobody.
+        selector.update(X, torch.tensor([[3.0, 3.0]]))
     assert "use RobustUCB" in selector.row("plain").reason
     assert selector.row("robust").status == "active"
 

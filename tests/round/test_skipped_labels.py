@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from mlcb_torch import Selector, TorchExpert, scores
+from mlcb_torch import MLCB, Selector, TorchExpert, scores
 
 
 def identity(loss):
@@ -49,7 +49,10 @@ def always_wrong(*shape):
 )
 @pytest.mark.parametrize("score", [None, scores.zero_one])
 def test_a_model_that_is_wrong_on_all_other_labels_scores_1(make_loss, shape, label, score):
-    first, resumed = (Selector({"a": identity(make_loss(label))}, 1, score=score) for _ in range(2))
+    first, resumed = (
+        Selector({"a": identity(make_loss(label))}, 1, score=score, scheduler=MLCB.paper())
+        for _ in range(2)
+    )  # That rule's mean loss is the plain mean of the scores.
     x, y = always_wrong(*shape)
     first.update(x, y)  # The label need not be in the first batch.
     resumed.load_state_dict(first.state_dict())

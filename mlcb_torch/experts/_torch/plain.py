@@ -64,9 +64,9 @@ def from_plain(saved: Any, built: Any) -> Any:
     if type(saved) not in _DICTS:
         return saved.detach().clone() if isinstance(saved, Tensor) else copy.deepcopy(saved)
     if _TYPE not in saved:
-        olds, restored = built if isinstance(built, Mapping) else {}, copy.copy(saved)
+        by_key, restored = built if isinstance(built, Mapping) else {}, copy.copy(saved)
         for key, item in saved.items():
-            restored[key] = from_plain(item, olds.get(key))
+            restored[key] = from_plain(item, by_key.get(key))
         return restored
     kind, contents = saved[_TYPE], saved["contents"]
     if kind == "ndarray":

@@ -65,6 +65,8 @@ class _Pass(IterableDataset[Examples]):
 
 
 class IteratedDataset(FiniteStream):
+    _coming: Iterator[Examples]
+
     def __init__(self, dataset: Any, held_out: Any, classes: Any, loading: Loading) -> None:
         super().__init__(loading.batch_size, loading.seed)
         if loading.workers > 1 and not _is_shared_out(dataset, loading):

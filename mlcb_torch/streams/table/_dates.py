@@ -60,7 +60,7 @@ _ZONE_HOURS = {
 
 class _Calendar(parser.parserinfo):
     def __init__(self) -> None:
-        self.MONTHS = [(*names, names[-1][:4]) for names in self.MONTHS]
+        self.MONTHS = [(*names, names[-1][:4]) for names in parser.parserinfo.MONTHS]
         super().__init__()
 
     def convertyear(self, year: int, century_specified: bool = False) -> int:
