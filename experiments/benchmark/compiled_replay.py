@@ -84,7 +84,7 @@ def _play(
         else:
             served += block * (advice[done + 1] - advice[done])
         played += block
-        spare, count = _curve.spare_updates(records[advisor], prior, slots), active.sum()
+        spare, count = _curve.spare_updates(records[advisor], done, prior, slots), active.sum()
         for i in train:
             _curve.catch_up(records[i], prior, played, spare, slots, count)
             _update(sums, pool[i], records[i], int(updates[i]), block, prior, i == advisor)

@@ -62,7 +62,7 @@ class Prior(NamedTuple):
 
 
 KEYS = (
-    *("updates", "level", "slope", "level_variance", "covariance", "slope_variance"),
+    *("updates", "level", "slope", "level_variance", "covariance", "slope_variance", "drifts"),
     *("score", "square", "own_sum", "advice_sum", "advice_at", "size", "rounds", "owed", "peak"),
 )
 
@@ -128,7 +128,9 @@ def interval(record: Record, prior: Prior, width: float) -> tuple[float, float, 
     if record["score"] == 0:
         return 0.0, 0.0, upper
     level, _, variance, _, _ = _ahead(record, prior, max(record["rounds"], record["updates"]))
-    lower = min(level + credit - width * prior.optimism * math.sqrt(variance), present)
+    # Where the data drifts, an expert that has become the best needs a run of updates to show it.
+    optimism = prior.optimism * (1 + record["drifts"])
+    lower = min(level + credit - width * optimism * math.sqrt(variance), present)
     return math.exp(lower), math.exp(present), upper
 
 
@@ -151,10 +153,10 @@ def forecast(
     return math.exp(level - radius), math.exp(level), math.exp(min(level + radius, 700.0))
 
 
-def spare_updates(advisor: Record, prior: Prior, slots: int) -> float:
+def spare_updates(advisor: Record, age: float, prior: Prior, slots: int) -> float:
     """How many updates a round can go to plateaus without holding the advisor back."""
     flat = math.exp(-((min(advisor["slope"], 0.0) / prior.stalled_slope) ** 2))
-    mature = advisor["updates"] / (advisor["updates"] + prior.mature_updates)
+    mature = age / (age + prior.mature_updates)
     return prior.spare_per_slot * (slots - 1) + prior.spare_when_stalled * flat * mature
 
 

@@ -86,10 +86,14 @@ class Race(NamedTuple):
     slots: int
     """How many of them train in a round."""
     advisor: Record
+    advisors_updates: int
+    """In its whole life, of which its record may cover only a part."""
     advisors_size: int
     largest_size: int
     typical_size: float
     """The geometric mean."""
+    drifts: bool = False
+    """Whether the data may change. `rounds` then counts from the oldest evidence in use."""
 
 
 class RaceBound(Bound):
@@ -111,6 +115,9 @@ class RaceBound(Bound):
 
     def join(self, record: Record, missed: float) -> None:
         """Take note of a newcomer. On average, the others have had `missed` updates."""
+
+    def succeed(self, young: Record, old: Record, rounds: int) -> None:
+        """In drift mode, `young`, which covers only the last `rounds`, takes the place of `old`."""
 
     @abstractmethod
     def place(self, experts: Iterable[tuple[Record, int]], race: Race) -> None:

@@ -71,9 +71,17 @@ class CurveForecast(RaceBound):
     def leaders(self, slots: int) -> int:
         return slots // 2
 
+    def succeed(self, young: Record, old: Record, rounds: int) -> None:
+        # Reckoned anew, spare updates would come in bursts, with none at all in between.
+        young["owed"] += young["updates"] + max(old["owed"] - old["updates"], 0.0)
+        young["rounds"], young["drifts"] = rounds, old["drifts"]
+
     def place(self, experts: Iterable[tuple[Record, int]], race: Race) -> None:
         prior, slots = self._prior, race.slots
-        spare = self.patience * _curve.spare_updates(race.advisor, prior, slots)
+        spare = self.patience * _curve.spare_updates(
+            race.advisor, race.advisors_updates, prior, slots
+        )
         for record, size in experts:
             record["size"] = _curve.relative_size(size, race.typical_size)
+            record["drifts"] = float(race.drifts)
             _curve.catch_up(record, prior, race.rounds, spare, slots, race.experts)

@@ -51,6 +51,7 @@ class Drift(MLCB):
 
     _state: _Memory
     _state_type = _Memory
+    _drifts = True
 
     def __init__(
         self,
@@ -89,6 +90,9 @@ class Drift(MLCB):
         fair = _LEAST_UPDATES * len(self._candidates) / self._budget
         return max(_LEAST_ROUNDS, fair) if self._memory is None else self._memory
 
+    def _age(self, index: int) -> int:
+        return self._state.all_updates.item(index)
+
     def _rounds_covered(self) -> int:
         return self._rounds - self._state.since
 
@@ -117,7 +121,10 @@ class Drift(MLCB):
             if updates := state.young_updates.item(index):
                 if (regret := ledger.regrets[index]) is not None:
                     ledger.regrets[index] = regret * math.sqrt(updates / ledger.updates.item(index))
-                ledger.records[index], ledger.updates[index] = state.young[index], updates
+                young, covered = state.young[index], self._rounds - state.turned
+                if self._race_bound is not None:
+                    self._race_bound.succeed(young, ledger.records[index], covered)
+                ledger.records[index], ledger.updates[index] = young, updates
                 ledger.refresh(index)
             else:
                 state.stale[index] = ledger.updates[index] > 0

@@ -30,6 +30,8 @@ class MLCB(BaseScheduler):
             the experts in `"training"`.
     """
 
+    _drifts = False
+
     def __init__(
         self,
         *,
@@ -102,8 +104,12 @@ class MLCB(BaseScheduler):
         sizes = self._sizes if bound.heeds_sizes else {}
         rounds, experts = self._rounds_covered() + 1, len(self._candidates)
         scales = self._size_scales = self._size_scales or _size_scales(self._sizes.values())
-        race = Race(rounds, experts, self._slots, records[advisor], sizes.get(advisor, 0), *scales)
+        leader = records[advisor], self._age(advisor), sizes.get(advisor, 0)
+        race = Race(rounds, experts, self._slots, *leader, *scales, self._drifts)
         bound.place([(records[index], sizes.get(index, 0)) for index in indices], race)
+
+    def _age(self, index: int) -> int:
+        return self._ledger.updates.item(index)
 
     def _admitted(self, count: int) -> None:
         if self._race_bound is not None:

@@ -76,18 +76,23 @@ def test_an_idle_expert_is_found_though_the_served_loss_never_moves(bound):
     assert {plan.advisor for plan in plans[1500:]} == {3}
 
 
+def test_idle_experts_are_looked_at_steadily_across_turnovers():
+    plans, _ = play(Drift(threshold=None), lambda i, now, trained: 0.6 if i else 0.25, 4000, 8)
+    looks = np.array([plan.train != (0,) for plan in plans[1000:]]).reshape(-1, 250).mean(axis=1)
+    assert 0.02 < looks.min() <= looks.max() < 0.75
+
+
 def test_no_evidence_outlives_twice_the_memory():
     scheduler = Drift(memory=50, threshold=None, bound=EmpiricalBernstein())
     play(scheduler, lambda index, now, trained: float(now < 100), 202, budget=2)
     assert [scheduler.interval(index).mean for index in range(4)] == [0, 0, 0, 0]
 
 
-def test_without_drift_it_starts_as_the_default_and_costs_little():
+def test_without_drift_it_costs_little():
     def error(index, now, trained):
         return 0.1 + 0.03 * index + 0.5 / (1 + len(trained)) ** 0.5
 
     (ours, served), (default, baseline) = (play(s, error, 4000, 8) for s in (Drift(), MLCB()))
-    assert ours[:500] == default[:500]
     assert ours != default
     assert served.mean() < 1.05 * baseline.mean()
 
@@ -112,8 +117,10 @@ def test_a_stated_regret_bound_is_cut_to_the_remembered_updates():
 
 
 def test_a_large_pool_gets_a_longer_memory():
-    plans, _ = play(Drift(), lambda index, now, trained: 0.1 if index == 7 else 0.6, 1600, 100)
-    assert plans == play(MLCB(), lambda i, now, trained: 0.1 if i == 7 else 0.6, 1600, 100)[0]
+    def plans(memory):
+        return play(Drift(memory=memory), lambda i, now, _: 0.1 if i == 7 else 0.6, 1600, 100)[0]
+
+    assert plans(None) == plans(10**6) != plans(500)
 
 
 def test_live_models_change_places():
