@@ -55,6 +55,10 @@ def main() -> None:
     chosen = report.best(courses, ours[: len(_BUDGETS)])
     tables = report.candidates(courses), report.race(courses, ours, rivals)
     print("", *tables, report.served(courses, recordings), sep="\n\n", flush=True)
+    if len(seeds) > 1:
+        unseen = {task: each[1:] for task, each in courses.items()}
+        title = "Without seed 0, which the default rule's prior was fitted on:"
+        print("", title, report.race(unseen, [chosen], rivals), sep="\n\n", flush=True)
     plot.draw(courses, {str(chosen): chosen, **rivals}, folder / "finetuning.png")
     if options.live:
         rival = report.best(courses, [rivals[pruners.HALVING], rivals[pruners.HYPERBAND]])
