@@ -83,6 +83,14 @@ def test_a_run_moves_from_one_process_to_two_ranks_and_back():
     assert_as_in_one_process("run")
 
 
+@pytest.mark.slow
+def test_two_ranks_that_park_make_the_run_of_one_process():
+    parked = ("pool=small", "park=disk", "budget=1", "stream.at=null", "stream.signal=0")
+    job = torchrun(*parked, "hydra.run.dir=run")
+    assert job.returncode == 0, job.stderr
+    assert_as_in_one_process("run", *parked)
+
+
 def test_a_sweep_is_refused(capsys, monkeypatch):
     monkeypatch.setenv("TORCHELASTIC_RUN_ID", "any")
     assert "torchrun spreads one run" in failure(capsys, "-m", "seed=0,1")
