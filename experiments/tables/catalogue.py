@@ -107,7 +107,6 @@ REPORTED_ON = {
     "Graduates' earnings": Table("causaldata/scorecard", "earnings_med"),
     "Chicago train riders": Table("modeldata/Chicago", "ridership"),
     "Census incomes": Table(_WIDEDEEP("adult"), "income", is_number=False),
-    "Baseball positions": Table("Lahman/Fielding", "POS", "playerID", is_number=False),
     "Police stops": Table("carData/MplsStops", "problem", "idNum", is_number=False),
     "2016 US vote": Table("stevedata/TV16", "votetrump", "uid", is_number=False),
     "Wives' health insurance": Table("Ecdat/HI", "whi", is_number=False),
