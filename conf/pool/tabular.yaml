@@ -1,5 +1,5 @@
-# Five networks for a table's classes or numbers. See docs/guides/tables.md.
-# The first three encode each number and suit thousands of rows. The last two learn within the few
+# Six networks for a table's classes or numbers. See docs/guides/tables.md.
+# The first four encode each number and suit thousands of rows. The last two learn within the few
 # dozen batches of a small table, so they have little momentum, which overshoots at first.
 model: {_target_: mlcb_torch.models.table_mlp}
 optimizer: {_target_: torch.optim.AdamW, lr: 0.01, betas: [0.9, 0.99], weight_decay: 0.1}
@@ -12,6 +12,8 @@ experts:
   ramps:
     model: {hidden: [128, 128, 128], waves: 0, ramps: 32}
     optimizer: {weight_decay: 0.05}
+  fine:
+    model: {hidden: [128, 128], waves: 0, ramps: 128}
   plain:
     model: {hidden: [256], waves: 0}
     optimizer: {betas: [0.5, 0.999]}

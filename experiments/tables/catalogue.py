@@ -89,6 +89,8 @@ CHOSEN_ON = {
         "interest_rate",
         "grade sub_grade installment balance paid_total paid_principal paid_interest",
     ),
+    "Roadside NOx": Table("robustbase/NOxEmissions", "LNOx"),
+    "Chicago train riders": Table("modeldata/Chicago", "ridership"),
     "Cut of diamonds": Table("ggplot2/diamonds", "cut", is_number=False),
     "Protein homology": Table(
         _WIDEDEEP("bio_train"), "target", "EXAMPLE_ID BLOCK_ID", is_number=False
@@ -97,7 +99,6 @@ CHOSEN_ON = {
 """The pool and the stopping rule were chosen on these."""
 
 REPORTED_ON = {
-    "Roadside NOx": Table("robustbase/NOxEmissions", "LNOx"),
     "Hotel rates": Table("modeldata/hotel_rates", "avg_price_per_room"),
     "Food delivery times": Table("modeldata/deliveries", "time_to_delivery"),
     "Computer prices": Table("Ecdat/Computers", "price"),
@@ -105,7 +106,12 @@ REPORTED_ON = {
     "Daily US births": Table("mosaicData/Births", "births"),
     "Medical expenses": Table("Ecdat/MedExp", "med"),
     "Graduates' earnings": Table("causaldata/scorecard", "earnings_med"),
-    "Chicago train riders": Table("modeldata/Chicago", "ridership"),
+    "US wages": Table("AER/CPS1988", "wage"),
+    "Spending on food": Table("Ecdat/BudgetFood", "wfood"),
+    "Films' mean ratings": Table(
+        "ggplot2movies/movies", "rating", "r1 r2 r3 r4 r5 r6 r7 r8 r9 r10"
+    ),
+    "Viewers' ratings": Table("dslabs/movielens", "rating"),
     "Census incomes": Table(_WIDEDEEP("adult"), "income", is_number=False),
     "Police stops": Table("carData/MplsStops", "problem", "idNum", is_number=False),
     "2016 US vote": Table("stevedata/TV16", "votetrump", "uid", is_number=False),
