@@ -56,8 +56,8 @@ def main() -> None:
         for rows in SIZES:
             csv.write_csv(table := make_table(rows), folder / f"{rows}.csv")
             parquet.write_table(table, folder / f"{rows}.parquet")
-        print("| | Peak MB | Ratio | CPU seconds | Start-up | Ratio without it |")
-        print("|---|---|---|---|---|---|")
+        print("| | Peak MB | Ratio | CPU seconds | Start-up |")
+        print("|---|---|---|---|---|")
         for title, command in cases.items():
             (_, start), (small, brief), (large, long) = (
                 measure(command.format(rows), folder, f"{rows}.csv" if "pipe" in title else None)
@@ -65,7 +65,7 @@ def main() -> None:
             )
             print(
                 f"| {title} | {small:.0f} → {large:.0f} | {large / small:.2f} | {brief:.1f} → "
-                f"{long:.1f} | {start:.1f} | {(long - start) / (brief - start):.1f} |",
+                f"{long:.1f} | {start:.1f} |",
                 flush=True,
             )
 
