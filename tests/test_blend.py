@@ -72,6 +72,7 @@ def test_shares_start_by_rank():
 
 
 @pytest.mark.parametrize("kind", [Blend, StackedBlend])
+@pytest.mark.usefixtures("stored_dropout")
 def test_a_released_state_goes_on_as_it_did(kind):
     file = Path(__file__).parent / "fixtures" / "blends_format_3.pt"
     stored, selector = torch.load(file, weights_only=True)[kind.__name__], make_blends.build(kind)

@@ -85,7 +85,7 @@ def test_a_schedule_for_epochs_takes_a_period():
 def test_a_schedule_that_has_stopped_the_learning_is_named_once(by_epoch):
     with pytest.warns(UserWarning, match="lr_scheduler_every") as caught:
         rates(by_epoch, 40)
-    assert len(caught) == 1
+    assert sum("lr_scheduler_every" in str(each.message) for each in caught) == 1
 
 
 @pytest.mark.filterwarnings("error")

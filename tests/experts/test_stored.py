@@ -10,7 +10,9 @@ STORED = torch.load(Path(__file__).parents[1] / "fixtures/experts_format_3.pt", 
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_released_state_gives_the_same_rounds_and_weights(kind):
+def test_a_released_state_gives_the_same_rounds_and_weights(kind, request):
+    if kind == "batch norm":
+        request.getfixturevalue("stored_dropout")
     expert, stored = build(kind, seed=1), STORED[kind]
     expert.load_state_dict(stored["state"])
     rounds = play(kind, expert, range(SAVED_AT, SAVED_AT + GOES_ON_FOR))

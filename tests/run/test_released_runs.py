@@ -46,13 +46,14 @@ def assert_same_summary(found, expected):
         (3, "checkpoint_format_3.pt", "blend=stacked"),
     ],
 )
-def test_every_released_format_opens(version, fixture, setting):
+def test_every_released_format_opens(version, fixture, setting, request):
     Path("run").mkdir()
     stored = torch.load(shutil.copy(FIXTURES / fixture, "run/checkpoint.pt"), weights_only=True)
     assert (stored["format"], stored["selector"]["rounds"]) == (version, 10)
     mlcb(*RUN, setting, "rounds=15", "resume=run")
     mlcb(*RUN, setting, "resume=run")
 
+    request.getfixturevalue("stored_dropout")
     expected = torch.load(FIXTURES / "checkpoints_after_20_rounds.pt", weights_only=True)[fixture]
     assert_same_summary(summary("run"), expected["summary"])
     experts = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
@@ -66,11 +67,12 @@ def test_every_released_format_opens(version, fixture, setting):
 @pytest.mark.parametrize(
     "stored", sorted(FIXTURES.glob("runs_format_*/*")), ids=lambda p: f"{p.parent.name}/{p.name}"
 )
-def test_a_stored_run_resumes_with_the_command_that_made_it(stored):
+def test_a_stored_run_resumes_with_the_command_that_made_it(stored, request):
     stored_runs.copy_inputs()
     shutil.copytree(stored, "run")
     expected = json.loads((stored / "expected.json").read_text())
     if "predictions" in expected:
         assert stored_runs.predictions("run") == pytest.approx(expected["predictions"], rel=1e-4)
     mlcb(*expected["command"], f"rounds={stored_runs.LATER_ROUNDS}", "resume=run")
+    request.getfixturevalue("stored_dropout")
     assert_same_summary(summary("run"), expected["summary"])

@@ -60,7 +60,8 @@ def from_plain(saved: Any, built: Any) -> Any:
         items = (from_plain(x, olds[i] if i < len(olds) else None) for i, x in enumerate(saved))
         return type(saved)(items)
     if isinstance(built, np.floating) and type(saved) is float:
-        return type(built)(saved)  # Its precision is part of the arithmetic.
+        # Its precision is part of the arithmetic. Before NumPy 2, that may have widened it.
+        return type(built)(saved) if float(type(built)(saved)) == saved else np.float64(saved)
     if type(saved) not in _DICTS:
         return saved.detach().clone() if isinstance(saved, Tensor) else copy.deepcopy(saved)
     if _TYPE not in saved:

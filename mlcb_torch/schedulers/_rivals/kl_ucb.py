@@ -72,7 +72,7 @@ def lowest_plausible(means: np.ndarray, divergences: np.ndarray) -> np.ndarray:
     for _ in range(30):
         q = np.exp(log_q)
         step = (-p * log_q - (1 - p) * np.log1p(-q) - allowed) * (1 - q) / np.maximum(p - q, 1e-12)
-        log_q += step.clip(min=0)
+        log_q = np.minimum(log_q + step.clip(min=0), np.log(p))  # Rounding may overshoot.
         if (step * q).max() < 1e-9:
             break
     return np.minimum(np.exp(log_q), means)
