@@ -5,6 +5,7 @@ stands for a block of rounds that grows with the run. No reported figure comes f
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from numba import njit
 from numba.extending import register_jitable
 
 from experiments.benchmark.curves import Curves
-from mlcb_torch.bounds import (
-    _curve,
-)  # The one private name in the experiments: it is what is fitted.
+
+# The only private names in the experiments: they are what is fitted.
+from mlcb_torch.bounds import _curve, _sizes
 
 for _function in list(vars(_curve).values()):
     if type(_function) is type(_curve.observe) and _function.__module__ == _curve.__name__:
@@ -56,9 +57,14 @@ class Played(NamedTuple):
 def play(sums: Sums, pool: np.ndarray, sizes: np.ndarray, budget: int, prior: Prior) -> Played:
     """`pool` has the experts' rows in `sums`. Sizes of 0 are unknown."""
     records = np.zeros(len(pool), _RECORD)
-    typical = np.exp(np.log(np.maximum(sizes, 1)).mean())
-    records["size"] = [_curve.relative_size(size, typical) for size in sizes.tolist()]
+    known = _pool_sizes(*sizes.tolist())
+    records["size"] = [_curve.relative_size(prior, *known.standing(s)) for s in sizes.tolist()]
     return Played(*_play(sums, pool, records, budget, prior))
+
+
+@lru_cache(1000)
+def _pool_sizes(*sizes: float) -> _sizes.PoolSizes:
+    return _sizes.PoolSizes(sizes)
 
 
 @njit

@@ -2,7 +2,8 @@
 
 The cost is the served loss over the hindsight best's, with terms that keep the traces honest.
 Each generation of the search (CMA-ES) plays fresh parts of the recorded pools, so that it cannot
-learn any one pool by heart.
+learn any one pool by heart. It starts from the shipped values, which are rounded from such
+searches, repeated until another gained nothing.
 """
 
 import argparse
@@ -17,27 +18,21 @@ from cmaes import CMA
 from experiments.benchmark import scripted
 from experiments.benchmark.compiled_replay import Prior, Sums, play
 from experiments.benchmark.curves import Curves
-from experiments.benchmark.recordings import Recordings
+from experiments.benchmark.recordings import Recordings, Run
+from experiments.benchmark.tasks import TASKS
 from experiments.finetuning.plain import SCORES
 from experiments.finetuning.recording import Recording
 from experiments.finetuning.tasks import TASKS as FINE_TUNING
 
-START = Prior(
-    trend=0.09, spread=0.17, first_spread=0.5, reversion=0.65, size_trend=0.1, size_memory=300.0,
-    optimism=0.4, caution=1.3, size_caution=0.8, advice_evidence=100.0, head_start=0.16,
-    spare_per_slot=0.36, spare_when_stalled=3.0, stalled_slope=0.08, mature_updates=330.0,
-    size_claim=0.5, stuck_power=1.8, catching_up=0.3, size_catching_up=0.5, slope_catching_up=1.5,
-    band_of_curve=0.45, band_of_gap=0.7, band_floor=0.1,
-)  # fmt: skip
-"""Rounded from earlier searches on the same half."""
 DRAWS = {
-    "tasks": 63,
-    "random pools": 40,
-    "tasks, sizes reversed": 10,
-    "random pools, sizes reversed": 7,
-    "Plateaus": 4,
-    "Small winners": 3,
-    "fine-tuning": 12,
+    "tasks": 126,
+    "random pools": 80,
+    "tasks, sizes reversed": 20,
+    "random pools, sizes reversed": 14,
+    "Plateaus": 8,
+    "Small winners": 6,
+    "fine-tuning": 24,
+    "pool=vision": 40,
 }
 """How many pools of each family a generation plays, which is also the family's weight."""
 WEIGHTS = {1: 1.0, 2: 2.0, 4: 3.5}
@@ -45,6 +40,7 @@ WEIGHTS = {1: 1.0, 2: 2.0, 4: 3.5}
 _PINBALL, _LOOSE_LCB, _MISSED = 0.5, 1.0, 0.02
 """The weights of the forecasts' loss, of a lowest LCB under `_TIGHT`, and of an unfound winner."""
 _TIGHT = 0.76
+_VISION_SEEDS, _CROSSINGS = 8, 160
 _BAND = [name for name in Prior._fields if "catching_up" in name or "band" in name]
 
 
@@ -81,11 +77,27 @@ def families(recordings: Recordings, fine_tuning: Path, seeds: int) -> dict[str,
         "random pools": random,
         "tasks, sizes reversed": [pool.reversed() for pool in tasks],
         "random pools, sizes reversed": [pool.reversed() for pool in random],
+        "pool=vision": _crossed(
+            [recordings.run(TASKS["fashion"], n) for n in range(_VISION_SEEDS)]
+        ),
         "fine-tuning": [Pool.of(each.curves, each.sizes) for each in tuned],
     } | {
         kind: [Pool.of(*make(number, held_out=False)) for number in range(scripted.POOLS)]
         for kind, make in scripted.KINDS.items()
     }
+
+
+def _crossed(runs: Sequence[Run]) -> list[Pool]:
+    """More pools of one task: each expert comes from a seed of its own, drawn at random."""
+    rng, sizes = np.random.default_rng(0), runs[0].sizes
+    names = "mean", "variance", "advice", "seconds", "advice_on_batch"
+    stacks = [np.array([getattr(run.curves, name) for run in runs]) for name in names]
+
+    def pool(seeds: np.ndarray) -> Pool:
+        columns = (stack[seeds, np.arange(len(sizes))] for stack in stacks)
+        return Pool.of(Curves(runs[0].curves.batch_size, *columns), sizes)
+
+    return [pool(rng.integers(len(runs), size=len(sizes))) for _ in range(_CROSSINGS)]
 
 
 def draw(pools: dict[str, list[Pool]], rng: np.random.Generator) -> list[Draw]:
@@ -94,7 +106,8 @@ def draw(pools: dict[str, list[Pool]], rng: np.random.Generator) -> list[Draw]:
         for index in np.resize(rng.permutation(len(pools[family])), count):
             pool = pools[family][index]
             experts = len(pool.sizes)
-            fewest = experts if family in scripted.KINDS else max(6, math.ceil(0.7 * experts))
+            is_whole = family in (*scripted.KINDS, "pool=vision")
+            fewest = experts if is_whole else max(6, math.ceil(0.7 * experts))
             draws.append(
                 (family, pool, rng.permutation(experts)[: rng.integers(fewest, experts + 1)])
             )
@@ -129,7 +142,7 @@ def search(
         scaled = zip(names, np.exp(point).tolist(), strict=True)
         return start._replace(**{name: getattr(start, name) * by for name, by in scaled})
 
-    strategy, centres = CMA(np.zeros(len(names)), sigma=0.22, seed=0), []
+    strategy, centres = CMA(np.zeros(len(names)), sigma=0.17, seed=0), []
     for _ in range(generations):
         points, shared = [strategy.ask() for _ in range(strategy.population_size)], draws()
         strategy.tell([(point, cost(prior_at(point), shared)) for point in points])
@@ -143,18 +156,19 @@ def main() -> None:
     add("--output", type=Path, default=Path("outputs/benchmark"), help="has the recordings")
     add("--fine-tuning", type=Path, default=Path("outputs/finetuning"), help="has its recordings")
     add("--seeds", type=int, default=3)
-    add("--generations", type=int, default=135)
+    add("--generations", type=int, default=75)
     add("--band-only", action="store_true", help="keep the shipped values that decide who trains")
     options = parser.parse_args()
     pools = families(Recordings(options.output), options.fine_tuning, options.seeds)
     rng = np.random.default_rng(0)
-    if options.band_only:
-        prior = Prior()._replace(**{name: getattr(START, name) for name in _BAND})
-    else:
-        prior = search(START, Prior._fields, lambda: draw(pools, rng), options.generations)
+    prior = shipped = Prior()
+    if not options.band_only:
+        prior = search(shipped, Prior._fields, lambda: draw(pools, rng), options.generations)
     # The band has no say in who trains, so it is polished apart from the noise of the rest.
     prior = search(prior, _BAND, lambda: draw(pools, rng), options.generations // 4)
     print(*(f"{name}: float = {value:.3g}" for name, value in prior._asdict().items()), sep="\n")
+    fresh = [each for _ in range(8) for each in draw(pools, rng)]
+    print(f"\nCost on fresh draws: {cost(prior, fresh):.4f}; as shipped {cost(shipped, fresh):.4f}")
 
 
 if __name__ == "__main__":

@@ -17,47 +17,53 @@ class Prior(NamedTuple):
     Stored runs rely on these values: to change them, keep the old ones for such runs.
     """
 
-    trend: float = 0.0805
+    trend: float = 0.065
     """How fast a typical curve falls: the loss goes as updates to the minus this."""
-    spread: float = 0.192
+    spread: float = 0.19
     """The standard deviation of a slope about the trend."""
-    first_spread: float = 0.475
+    first_spread: float = 0.72
     """The same at the first update."""
-    reversion: float = 0.569
+    reversion: float = 0.47
     """How fast a slope returns to the trend, per e-fold of updates."""
-    size_trend: float = 0.125
+    size_ratio: float = 0.14
+    """A relative size is a model's rank in the pool, plus this times the log of its ratio."""
+    size_trend: float = 0.11
     """What a relative size of 1 adds to the trend."""
-    size_memory: float = 594.0
+    size_memory: float = 900.0
     """The updates after which size counts half as much."""
-    optimism: float = 0.398
+    optimism: float = 0.39
     """The LCB's distance from the median, in standard deviations."""
-    caution: float = 0.966
-    """The same for the UCB."""
-    size_caution: float = 1.02
-    """What it takes off the log of that distance."""
-    advice_evidence: float = 171.0
+    size_optimism: float = 0.3
+    """What a relative size of 1 adds to the log of that distance."""
+    caution: float = 1.1
+    """The UCB's distance from the present loss, in standard deviations."""
+    size_caution: float = 0.75
+    """What a relative size of 1 takes off the log of that distance."""
+    advice_evidence: float = 190.0
     """The errors that must be seen before the advice gets half the credit for its lead."""
-    head_start: float = 0.173
+    head_start: float = 0.17
     """In log loss: how far an LCB must lie under the advisor's to take its slot."""
-    spare_per_slot: float = 0.415
+    spare_per_slot: float = 0.39
     """The spare updates a round for each slot but the first."""
-    spare_when_stalled: float = 2.37
+    spare_when_stalled: float = 2.9
     """Those that a flat and mature advisor adds."""
-    stalled_slope: float = 0.0847
-    mature_updates: float = 387.0
-    size_claim: float = 0.89
+    stalled_slope: float = 0.075
+    mature_updates: float = 520.0
+    least_owed: float = 0.3
+    """Times the root of an equal split of the rounds, so that one batch writes nobody off."""
+    size_claim: float = 0.75
     """What a relative size of 1 adds to the log of an expert's spare updates."""
-    stuck_power: float = 1.12
+    stuck_power: float = 1.4
     """They also go as this power of the present loss over the highest, as a plateau comes first."""
-    catching_up: float = 0.269
+    catching_up: float = 0.243
     """How fast a forecast closes in on the advisor's, per e-fold of updates not yet made."""
-    size_catching_up: float = 0.407
+    size_catching_up: float = 0.222
     """What a relative size of 1 adds to the log of that rate."""
-    slope_catching_up: float = 0.997
+    slope_catching_up: float = 0.962
     """What the advisor's own fall takes off it: a target that moves is harder to reach."""
-    band_of_curve: float = 0.252
-    band_of_gap: float = 0.726
-    band_floor: float = 0.101
+    band_of_curve: float = 0.138
+    band_of_gap: float = 0.785
+    band_floor: float = 0.125
     """These three make up the band's deviation: of the curve, of the catching up, and the rest."""
 
 
@@ -74,8 +80,7 @@ _STEEPEST_FALL, _STEEPEST_RISE = -2.0, 0.5
 _TINY, _HUGE = 1e-100, 1e100
 _MOST_OWED = 0.8
 """As a part of an equal split of the budget, so that the best always get more than that."""
-_SIZE_UNIT, _SMALLEST, _LARGEST = 2.5, -0.6, 2.0
-"""A relative size of 1 is twelve times the typical one."""
+_LOWEST_RANK, _SMALLEST, _LARGEST = -0.5, -1.5, 5.0
 _DECILE = 1.2816
 
 
@@ -121,15 +126,15 @@ def compare_advice(record: Record, own: float, advice: float) -> None:
 
 def interval(record: Record, prior: Prior, width: float) -> tuple[float, float, float]:
     """The LCB, the advice's present loss and the UCB. `width` multiplies the deviations."""
-    credit = _credit(record, prior)
+    credit, promise = _credit(record, prior), _promise(record, prior)
     present = record["level"] + credit
-    caution = prior.caution * math.exp(-prior.size_caution * _promise(record, prior))
+    caution = prior.caution * math.exp(-prior.size_caution * promise)
     upper = math.exp(present + width * caution * math.sqrt(record["level_variance"]))
     if record["score"] == 0:
         return 0.0, 0.0, upper
     level, _, variance, _, _ = _ahead(record, prior, max(record["rounds"], record["updates"]))
     # Where the data drifts, an expert that has become the best needs a run of updates to show it.
-    optimism = prior.optimism * (1 + record["drifts"])
+    optimism = prior.optimism * math.exp(prior.size_optimism * promise) * (1 + record["drifts"])
     lower = min(level + credit - width * optimism * math.sqrt(variance), present)
     return math.exp(lower), math.exp(present), upper
 
@@ -167,12 +172,21 @@ def catch_up(
     stuck = math.exp(record["level"]) / record["peak"] if record["peak"] else 1.0
     claim = spare * math.exp(prior.size_claim * _promise(record, prior)) * stuck**prior.stuck_power
     record["owed"] += max(rounds - record["rounds"], 0.0) * min(claim, _MOST_OWED * slots) / experts
+    if record["owed"] >= 0:
+        record["owed"] = max(record["owed"], prior.least_owed * math.sqrt(rounds / experts))
     record["rounds"] = rounds
 
 
-def relative_size(size: float, typical: float) -> float:
+def resize(record: Record, prior: Prior, size: float) -> None:
+    """Set its relative size, which is known for good only once the whole pool has played."""
+    before = _trend(record, prior)
+    record["size"] = size
+    record["slope"] += before - _trend(record, prior)
+
+
+def relative_size(prior: Prior, rank: float, log_ratio: float) -> float:
     """0 for a typical or an unknown size. The small are held back less than the large gain."""
-    return min(max(math.log(size / typical) / _SIZE_UNIT, _SMALLEST), _LARGEST) if size else 0.0
+    return max(rank, _LOWEST_RANK) + prior.size_ratio * min(max(log_ratio, _SMALLEST), _LARGEST)
 
 
 def _ahead(

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from mlcb_torch.bounds._sizes import PoolSizes
+
 Record = dict[str, float]
 """One expert's running statistics. Plain numbers, so that a checkpoint holds them as they are."""
 
@@ -89,9 +91,7 @@ class Race(NamedTuple):
     advisors_updates: int
     """In its whole life, of which its record may cover only a part."""
     advisors_size: int
-    largest_size: int
-    typical_size: float
-    """The geometric mean."""
+    sizes: PoolSizes
     drifts: bool = False
     """Whether the data may change. `rounds` then counts from the oldest evidence in use."""
 
@@ -104,6 +104,8 @@ class RaceBound(Bound):
 
     head_start: float = 1.0
     """The factor on the advisor's LCB when it competes for a slot."""
+    ranks_sizes: bool = False
+    """Whether all records must be placed anew once the last size is known."""
 
     @property
     @abstractmethod

@@ -29,7 +29,7 @@ class CurveForecast(RaceBound):
             for a pool whose small models are the likely winners.
     """
 
-    bounded, non_negative = False, True
+    bounded, non_negative, ranks_sizes = False, True, True
 
     def __init__(self, patience: float = 1.0, *, use_sizes: bool = True) -> None:
         if not isinstance(use_sizes, bool):
@@ -82,6 +82,8 @@ class CurveForecast(RaceBound):
             race.advisor, race.advisors_updates, prior, slots
         )
         for record, size in experts:
-            record["size"] = _curve.relative_size(size, race.typical_size)
+            relative = _curve.relative_size(prior, *race.sizes.standing(size))
+            if relative != record["size"]:
+                _curve.resize(record, prior, relative)
             record["drifts"] = float(race.drifts)
             _curve.catch_up(record, prior, race.rounds, spare, slots, race.experts)

@@ -171,12 +171,12 @@ class LearningCurve(RaceBound):
         rounds, slots = float(race.rounds), race.slots
         turns, spare = rounds / race.experts, self.spare_slots(race.advisor, slots)
         for record, size in experts:
-            self.note_size(record, size, race.advisors_size, race.largest_size)
+            self.note_size(record, size, race.advisors_size, race.sizes.largest)
             record["rounds"], record["fair"] = rounds, turns * slots
             # What a stalled advisor adds is shared equally, so no small model is written off.
             record["spare"] = turns * (spare + slots // 2 * (record["claim"] - 1))
 
-    def note_size(self, record: Record, size: int, advisors_size: int, largest: int) -> None:
+    def note_size(self, record: Record, size: int, advisors_size: int, largest: float) -> None:
         """Set the factors on its doubt, its owed updates and its UCB's radius. 0 is unknown."""
         ratio = size / advisors_size if size and advisors_size else 1.0
         promise = record["promise"] = min(max(ratio, _LEAST_PROMISE), _MOST_PROMISE)

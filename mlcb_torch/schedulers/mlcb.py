@@ -1,11 +1,11 @@
 """M-LCB: train the experts that could turn out best, serve the one that is surely good."""
 
-import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from mlcb_torch.bounds import Bound, CurveForecast, Definition1, EmpiricalBernstein, Feedback
+from mlcb_torch.bounds._sizes import PoolSizes
 from mlcb_torch.bounds.base import Race, RaceBound
 from mlcb_torch.schedulers._legacy.editions import bound_to_resume, edition_of
 from mlcb_torch.schedulers.base import BaseScheduler
@@ -47,8 +47,10 @@ class MLCB(BaseScheduler):
         self._adopt(self._given_bound)
         self._sizes: dict[int, int] = {}
         """Of the active experts that have played; 0 where it is not known."""
-        self._size_scales: tuple[int, float] | None = None
-        """The largest and the typical size, until the sizes change."""
+        self._pool_sizes: PoolSizes | None = None
+        """Kept until the sizes change."""
+        self._was_told_size = False
+        """In this round."""
 
     @classmethod
     def paper(cls, delta: float = 0.05, scale: float = 1.0) -> "MLCB":
@@ -68,16 +70,22 @@ class MLCB(BaseScheduler):
         )
 
     def tell_size(self, index: int, size: int) -> None:
-        self._sizes[index], self._size_scales = size, None
+        self._sizes[index], self._pool_sizes, self._was_told_size = size, None, True
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
         if self._race_bound is not None and len(self._candidates):
             # An LCB sinks while its expert waits. Looking at one more expert a round keeps them
             # all current at a flat cost, and spreads their returns over time.
             waiting = self._candidates.item(self._rounds % len(self._candidates))
-            self._place(self._race_bound, (waiting, *feedback))
-            if waiting not in feedback:
-                self._ledger.refresh(waiting)
+            idle = [] if waiting in feedback else [waiting]
+            if self._was_told_size and self._race_bound.ranks_sizes:
+                # Or those who were listed first would keep their ranks among the first few.
+                self._was_told_size = False
+                if len(self._sizes) == len(self._candidates):
+                    idle = [i for i in self._candidates.tolist() if i not in feedback]
+            self._place(self._race_bound, (*idle, *feedback))
+            for index in idle:
+                self._ledger.refresh(index)
         super().observe(feedback, served)
 
     def state_dict(self) -> dict[str, Any]:
@@ -93,7 +101,7 @@ class MLCB(BaseScheduler):
             self._adopt(before)
             raise
         self._sizes = dict(state.get("sizes", {}))  # Format 1 has none.
-        self._size_scales = None
+        self._pool_sizes = None
 
     def _adopt(self, bound: Bound) -> None:
         self._ledger.bound = bound
@@ -103,9 +111,9 @@ class MLCB(BaseScheduler):
         records, advisor = self._ledger.records, self._plan.advisor
         sizes = self._sizes if bound.heeds_sizes else {}
         rounds, experts = self._rounds_covered() + 1, len(self._candidates)
-        scales = self._size_scales = self._size_scales or _size_scales(self._sizes.values())
+        pool = self._pool_sizes = self._pool_sizes or PoolSizes(self._sizes.values())
         leader = records[advisor], self._age(advisor), sizes.get(advisor, 0)
-        race = Race(rounds, experts, self._slots, *leader, *scales, self._drifts)
+        race = Race(rounds, experts, self._slots, *leader, pool, self._drifts)
         bound.place([(records[index], sizes.get(index, 0)) for index in indices], race)
 
     def _age(self, index: int) -> int:
@@ -119,7 +127,7 @@ class MLCB(BaseScheduler):
 
     def _retired(self, index: int) -> None:
         self._sizes.pop(index, None)
-        self._size_scales = None
+        self._pool_sizes = None
 
     def _choose(self) -> Plan:
         ledger, bound, slots = self._ledger, self._race_bound, self._slots
@@ -138,9 +146,3 @@ class MLCB(BaseScheduler):
         if self._advise_from == "training":
             return Plan(train, min(train, key=ucb.item))
         return Plan(train, leaders[0])
-
-
-def _size_scales(sizes: Iterable[int]) -> tuple[int, float]:
-    if not (known := [size for size in sizes if size]):
-        return 0, 0.0
-    return max(known), math.exp(math.fsum(map(math.log, known)) / len(known))

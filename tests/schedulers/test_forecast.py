@@ -169,8 +169,8 @@ def test_a_stated_regret_bound_sets_the_patience():
         regrets = [lambda n: scale * math.sqrt(n), lambda n: 0.0]
         return Race([lambda n: 0.5, lambda n: 0.1], 1).run(1000, regrets).updates[0]
 
-    # 0.5 − 8/√n reaches 0.1 at n = 400, and the advisor's LCB lies somewhat under 0.1.
-    assert updates(0) < 50 < 300 < updates(8) < 420
+    # 0.5 − 8/√n reaches 0.1 at n = 400. Each side is known to about 0.02, so n is 330 to 494.
+    assert updates(0) < 50 < 330 < updates(8) < 494
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -184,6 +184,21 @@ def test_the_smallest_model_wins_when_it_is_the_best(budget, seed):
 def test_of_two_that_look_alike_the_larger_is_tried_for_longer():
     race = Race([learner(0.1, 2), lambda n: 0.5, lambda n: 0.5], 2, sizes=[100, 10, 1000]).run(100)
     assert race.updates[2] > 1.5 * race.updates[1]
+
+
+def test_the_order_of_the_pool_does_not_change_what_sizes_promise():
+    def bounds(sizes):
+        race = Race([lambda n: 1.0] * 4, 1, sizes=sizes).run(4)
+        return {size: race.scheduler.interval(index) for index, size in enumerate(sizes)}
+
+    rising, falling = bounds([10, 100, 1000, 1300]), bounds([1300, 1000, 100, 10])
+    assert rising == {size: pytest.approx(interval) for size, interval in falling.items()}
+    assert rising[1300].lcb < 0.9 * rising[1000].lcb < rising[10].lcb
+
+
+def test_one_poor_batch_writes_nobody_off():
+    race = Race([lambda n: 0.5 / (1 + n) ** 0.5, lambda n: 0.9], 1).run(400)
+    assert 4 <= race.updates[1] < 40
 
 
 @pytest.mark.parametrize(
