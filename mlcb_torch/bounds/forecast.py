@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import _curve
-from mlcb_torch.bounds.base import Feedback, Forecast, Interval, Race, RaceBound, Record
+from mlcb_torch.bounds._race import Race, RaceBound
+from mlcb_torch.bounds.base import Feedback, Forecast, Interval, Record
 
 _USUAL_LOG_DELTA = -6.0
 """About that of an expert's share of δ = 0.05. There, the deviations count as they were fitted."""

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 from mlcb_torch._common.checks import number
-from mlcb_torch.bounds.base import Feedback, Interval, Race, RaceBound, Record
+from mlcb_torch.bounds._race import Race, RaceBound
+from mlcb_torch.bounds.base import Feedback, Interval, Record
 
 # Stored runs rely on these. The search that chose them is not in the repository.
 _LATEST_POWER = 8

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from mlcb_torch.bounds import Bound, CurveForecast, Definition1, EmpiricalBernstein, Feedback
+from mlcb_torch.bounds._race import Race, RaceBound
 from mlcb_torch.bounds._sizes import PoolSizes
-from mlcb_torch.bounds.base import Race, RaceBound
 from mlcb_torch.schedulers._legacy.editions import bound_to_resume, edition_of
 from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.protocol import Plan

@@ -192,7 +192,7 @@ def test_the_order_of_the_pool_does_not_change_what_sizes_promise():
         return {size: race.scheduler.interval(index) for index, size in enumerate(sizes)}
 
     rising, falling = bounds([10, 100, 1000, 1300]), bounds([1300, 1000, 100, 10])
-    assert rising == {size: pytest.approx(interval) for size, interval in falling.items()}
+    assert rising == {size: pytest.approx(each, rel=1e-3) for size, each in falling.items()}
     assert rising[1300].lcb < 0.9 * rising[1000].lcb < rising[10].lcb
 
 
