@@ -77,8 +77,8 @@ def custom_charts(ranking: Sequence[str], estimated: bool, forecasts: bool) -> L
     return layout
 
 
-def _add_bands(category: Category, names: Iterable[str], band: Band) -> None:
-    for name in names:
+def _add_bands(category: Category, names: Sequence[str], band: Band) -> None:
+    for name in reversed(names):  # TensorBoard draws a category's band charts last to first.
         lower, middle, upper = band_tags(name, band)[-3:]
         chart = category.chart.add(title=encodable(name))
         chart.margin.series.add(value=middle, lower=lower, upper=upper)

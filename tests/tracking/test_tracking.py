@@ -141,7 +141,8 @@ def test_forecasts_are_shown_everywhere_and_the_best_come_first(tmp_path):
     _, *groups = Layout.FromString(last_string(tmp_path, "custom_scalars__config__")).category
     names = [row.name for row in board]
     assert names != sorted(names)
-    assert [[chart.title for chart in group.chart] for group in groups] == [names, names]
+    # TensorBoard draws band charts last to first.
+    assert [[chart.title for chart in group.chart][::-1] for group in groups] == [names, names]
     assert all(chart.margin.series[0].lower in main for chart in groups[1].chart)
     assert "Forecast, 80% band" in (tmp_path / "run.svg").read_text("utf-8")
 
