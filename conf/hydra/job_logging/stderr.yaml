@@ -8,5 +8,6 @@ handlers:
     stream: ext://sys.stderr
 loggers:  # These report every request and file.
   httpx: {level: WARNING}
+  httpx2: {level: WARNING}
   huggingface_hub: {level: WARNING}
   timm: {level: WARNING}

@@ -27,6 +27,8 @@ def split_lines(
     if quotes is False:
         dialect["quoting"] = csv.QUOTE_NONE
     said = False
+    is_proven = False
+    """Whether a row has had its width only because marks quoted a part of it."""
 
     def feed() -> Iterator[str]:
         while line := (again.popleft() if again else next(source, None)):
@@ -42,6 +44,7 @@ def split_lines(
             cells, reader = None, csv.reader(feed(), strict=True, **dialect)
         number, text = taken[0]
         if cells is not None and len(taken) == 1 and (len(cells) == width or '"' not in text):
+            is_proven = is_proven or ('"' in text and delimiter in "".join(cells))
             taken.clear()
             yield TableRow(number, cells, encoding_problem(text))
             continue
@@ -49,10 +52,13 @@ def split_lines(
         plain = text.rstrip("\n").split(delimiter)
         is_stray = False
         if quotes is None and cells is not None and swallowed:
-            if _hold_rows(taken, delimiter, width):
-                # In prose a comma is followed by a space, and a tab hardly occurs.
-                is_prose = width == 1 or delimiter == " " or f"{delimiter} " in "".join(cells)
-                is_stray = delimiter == "\t" or not is_prose
+            if not _hold_rows(taken, delimiter, width):
+                is_proven = is_proven or len(cells) == width
+            elif not is_proven or len(taken) >= _MANY_LINES:
+                # In prose a comma is followed by white space, and a tab hardly occurs.
+                spaced = "".join(cells).replace("\n", " ")
+                is_prose = width == 1 or delimiter == " " or f"{delimiter} " in spaced
+                is_stray = not is_proven and (delimiter == "\t" or not is_prose)
                 message = (
                     f"Quotation marks join lines {number} to {taken[-1][0]} into one row, though "
                     "each could be a row. Set `quotes=false` if they are, or else `quotes=true`."

@@ -72,6 +72,21 @@ def test_proper_quoting_is_honoured(delimiter):
         assert read(write("t", text.getvalue())) == rows
 
 
+def test_a_line_of_prose_may_end_in_a_comma():
+    rows = [["note", "y"], ["faster than any other,\nwith one exception", "a"], ["plain", "b"]]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    assert read(write("t", text.getvalue())) == rows
+
+
+@pytest.mark.parametrize("delimiter", "\t,;")
+@pytest.mark.parametrize("proof", ["two{}parts", "two\nlines"])
+def test_a_file_that_has_quoted_a_cell_is_believed_from_then_on(caplog, delimiter, proof):
+    rows = [["note", "y"], [proof.format(delimiter), "a"], [f"1{delimiter}000\nor so", "b"]]
+    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(rows)
+    assert read(write("t", text.getvalue())) == rows
+    assert not caplog.text
+
+
 def test_quotes_that_could_be_either_are_pointed_out_and_can_be_settled(caplog):
     path = write("t", lines(noted({5: '"never', 30: 'again"'}), ", "))
     assert len(read(path, quotes=True)) == 16
