@@ -7,6 +7,7 @@ import argparse
 import json
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("outputs/finetuning"))
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--live", action="store_true", help="also run seed 0 on real models")
+    parser.add_argument("--live", action="store_true", help="also run each seed on real models")
     options = parser.parse_args()
     folder, seeds = options.folder, range(options.seeds)
     tasks = [TASKS[name] for name in options.tasks]
@@ -68,12 +69,12 @@ def main() -> None:
 
 def _live(courses: report.Courses, contenders: Mapping[str, Search], folder: Path) -> str:
     rows = []
-    for task, (course, *_) in courses.items():
-        for name, contender in contenders.items():
+    for task, seeds in courses.items():
+        for course, (name, contender) in product(seeds, contenders.items()):
             run = partial(live.run, TASKS[task], course, contender, course.orders[0])
-            points = _kept(folder / f"{task}-live" / f"{name}.json", run)
-            rows.append(report.live_row(task, name, course, contender, points))
-    header = ["Task", "Search", "Live seconds", "Replayed (all orders)", "Live loss", "Goal"]
+            points = _kept(folder / f"{task}-{course.seed}-live" / f"{name}.json", run)
+            rows.append(report.live_row(f"{task}, {course.seed}", name, course, contender, points))
+    header = ["Task, seed", "Search", "Live seconds", "Replayed (all orders)", "Live loss", "Goal"]
     return markdown_table(header, rows)
 
 
