@@ -139,6 +139,13 @@ def interval(record: Record, prior: Prior, width: float) -> tuple[float, float, 
     return math.exp(lower), math.exp(present), upper
 
 
+def standard_error(record: Record) -> float:
+    """Of `score`. A few lucky scores must not look certain, so two unseen errors are allowed for."""
+    examples = 0.75 * record["examples"]  # Unequal weights lose a quarter.
+    variance = max(record["square"] - record["score"] ** 2, 0.0)
+    return math.sqrt((variance + (2 * _typical_error(record)) ** 2 / examples) / examples)
+
+
 def forecast(
     record: Record, advisor: Record, prior: Prior, rounds: float
 ) -> tuple[float, float, float]:

@@ -20,8 +20,7 @@ class CurveForecast(RaceBound):
     own scores alone, and scaling all scores scales the whole interval.
 
     A flat curve may be a plateau, so updates that the advisor can spare are dealt out to all. An
-    expert that states a `regret_bound` gets none of those, and an LCB of at most its loss less
-    U(n)/n.
+    expert that states a `regret_bound` gets none of those, and U(n)/n in place of the forecast.
 
     Args:
         patience: Multiplies the spare updates and the LCB's distance from the median. Raise it for
@@ -52,6 +51,7 @@ class CurveForecast(RaceBound):
         _curve.observe(record, self._prior, feedback.mean, feedback.variance, feedback.examples, 1)
         if feedback.regret is not None:
             record["owed"] = -math.inf
+            record["examples"] = record.get("examples", 0.0) + feedback.examples
 
     def compare_advice(self, record: Record, own: Feedback, advice: float) -> None:
         _curve.compare_advice(record, own.mean * own.examples, advice * own.examples)
@@ -60,8 +60,13 @@ class CurveForecast(RaceBound):
         self, record: Record, updates: int, regret: float | None, delta: float
     ) -> Interval:
         width = math.sqrt(math.log(delta) / _USUAL_LOG_DELTA)
-        lcb, mean, ucb = _curve.interval(record, self._prior, width)
-        return Interval(lcb if regret is None else min(lcb, mean - regret / updates), mean, ucb)
+        if regret is None:
+            return Interval(*_curve.interval(record, self._prior, width))
+        # U says how much it may yet gain, so only the noise of its mean is in doubt. Allowing more
+        # for that as the run goes on brings back an expert that had bad luck.
+        mean, error = record["score"], width * _curve.standard_error(record)
+        doubt = self.patience * error * math.sqrt(math.log1p(record["rounds"]))
+        return Interval(mean - doubt - regret / updates, mean, mean + error)
 
     def forecast(self, record: Record, advisor: Record, rounds: int) -> Forecast:
         return Forecast(*_curve.forecast(record, advisor, self._prior, rounds))

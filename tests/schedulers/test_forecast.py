@@ -164,6 +164,14 @@ def test_a_latecomer_catches_up_with_mature_experts(budget):
     assert race.run(1000).advisors[-1] == 4
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_arms_that_state_a_bound_are_told_apart_from_single_outcomes(seed):
+    arms = [lambda n, loss=loss: loss for loss in (0.45, 0.4, 0.3, 0.5, 0.55, 0.45)]
+    race = Race(arms, 1, rows=1, seed=seed).run(4000, [lambda n: 0.0] * 6)
+    assert race.advisors[-1000:].count(2) > 950
+    assert race.updates[2] > 2500
+
+
 def test_a_stated_regret_bound_sets_the_patience():
     def updates(scale):
         regrets = [lambda n: scale * math.sqrt(n), lambda n: 0.0]
