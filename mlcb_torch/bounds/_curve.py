@@ -140,7 +140,7 @@ def interval(record: Record, prior: Prior, width: float) -> tuple[float, float, 
 
 
 def standard_error(record: Record) -> float:
-    """Of `score`. A few lucky scores must not look certain, so two unseen errors are allowed for."""
+    """Of `score`. It allows for two unseen errors, or a few lucky scores would look certain."""
     examples = 0.75 * record["examples"]  # Unequal weights lose a quarter.
     variance = max(record["square"] - record["score"] ** 2, 0.0)
     return math.sqrt((variance + (2 * _typical_error(record)) ** 2 / examples) / examples)
