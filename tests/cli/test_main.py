@@ -254,7 +254,7 @@ def test_a_sweep_goes_on_past_a_failed_job(capsys):
     ids=["joblib", "submitit"],
 )
 def test_a_launcher_gives_the_same_run(launcher, plain_run):
-    mlcb("-m", *SMALL, "score=brier", *launcher, "hydra.sweep.dir=sweep")
+    mlcb("-m", *SENSITIVE, *launcher, "hydra.sweep.dir=sweep")
     assert summary("sweep/0") == plain_run
 
 
