@@ -67,12 +67,13 @@ def lowest_plausible(means: np.ndarray, divergences: np.ndarray) -> np.ndarray:
     """The lowest q with kl(mean, q) ≤ divergence, for each mean."""
     # kl is convex and falling in ln q, so Newton's steps from below rise to the root.
     p = means.clip(1e-9, 1 - 1e-9)
-    allowed = divergences - p * np.log(p) - (1 - p) * np.log1p(-p)
+    log_p = np.log(p)
+    allowed = divergences - p * log_p - (1 - p) * np.log1p(-p)
     log_q = -allowed / p
     for _ in range(30):
         q = np.exp(log_q)
         step = (-p * log_q - (1 - p) * np.log1p(-q) - allowed) * (1 - q) / np.maximum(p - q, 1e-12)
-        log_q = np.minimum(log_q + step.clip(min=0), np.log(p))  # Rounding may overshoot.
+        log_q = np.minimum(log_q + step.clip(min=0), log_p)  # Rounding may overshoot.
         if (step * q).max() < 1e-9:
             break
     return np.minimum(np.exp(log_q), means)

@@ -31,6 +31,11 @@ def lines(rows, delimiter):
     return "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
 
 
+def quoted_lines(rows, delimiter):
+    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
 def read(path, expected=("y",), **file_format):
     table = Table(path, Request(FileFormat(**file_format), expected))
     return [table.names, *(row.problem or list(row.cells) for row in table.rows())]
@@ -68,22 +73,19 @@ def test_proper_quoting_is_honoured(delimiter):
             ["note", "y"],
             *(["A" + "".join(draw.choices(pieces, k=6)), "a"] for _ in range(20)),
         ]
-        csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(rows)
-        assert read(write("t", text.getvalue())) == rows
+        assert read(write("t", quoted_lines(rows, delimiter))) == rows
 
 
 def test_a_line_of_prose_may_end_in_a_comma():
     rows = [["note", "y"], ["faster than any other,\nwith one exception", "a"], ["plain", "b"]]
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
-    assert read(write("t", text.getvalue())) == rows
+    assert read(write("t", quoted_lines(rows, ","))) == rows
 
 
 @pytest.mark.parametrize("delimiter", "\t,;")
 @pytest.mark.parametrize("proof", ["two{}parts", "two\nlines"])
 def test_a_file_that_has_quoted_a_cell_is_believed_from_then_on(caplog, delimiter, proof):
     rows = [["note", "y"], [proof.format(delimiter), "a"], [f"1{delimiter}000\nor so", "b"]]
-    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(rows)
-    assert read(write("t", text.getvalue())) == rows
+    assert read(write("t", quoted_lines(rows, delimiter))) == rows
     assert not caplog.text
 
 
