@@ -72,12 +72,12 @@ def test_shares_start_by_rank():
 
 
 @pytest.mark.parametrize("kind", [Blend, StackedBlend])
-@pytest.mark.usefixtures("stored_dropout")
-def test_a_released_state_goes_on_as_it_did(kind):
+def test_a_released_state_goes_on_as_it_did(kind, request):
     file = Path(__file__).parent / "fixtures" / "blends_format_3.pt"
     stored, selector = torch.load(file, weights_only=True)[kind.__name__], make_blends.build(kind)
     selector.load_state_dict(stored["state"])
     assert same(selector.state_dict()["blend"], stored["state"]["blend"])
+    request.getfixturevalue("stored_dropout")
     torch.testing.assert_close(make_blends.next_rounds(selector), stored["next"], atol=1e-4, rtol=0)
 
 

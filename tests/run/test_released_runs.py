@@ -74,5 +74,6 @@ def test_a_stored_run_resumes_with_the_command_that_made_it(stored, request):
     if "predictions" in expected:
         assert stored_runs.predictions("run") == pytest.approx(expected["predictions"], rel=1e-4)
     mlcb(*expected["command"], f"rounds={stored_runs.LATER_ROUNDS}", "resume=run")
-    request.getfixturevalue("stored_dropout")
+    if "pool=moody" in expected["command"]:
+        request.getfixturevalue("stored_dropout")
     assert_same_summary(summary("run"), expected["summary"])

@@ -177,8 +177,8 @@ def test_a_stated_regret_bound_sets_the_patience():
         regrets = [lambda n: scale * math.sqrt(n), lambda n: 0.0]
         return Race([lambda n: 0.5, lambda n: 0.1], 1).run(1000, regrets).updates[0]
 
-    # 0.5 − 8/√n reaches 0.1 at n = 400. Each side is known to about 0.02, so n is 330 to 494.
-    assert updates(0) < 50 < 330 < updates(8) < 494
+    # 0.5 − 8/√n reaches 0.1 at n = 400, and the advisor's LCB lies somewhat under 0.1.
+    assert updates(0) < 50 < 330 < updates(8) < 420
 
 
 @pytest.mark.parametrize("seed", range(3))
