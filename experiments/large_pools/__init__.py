@@ -1,1 +1,1 @@
-"""What shared weights and parking save and cost. See docs/results/large_pools.md."""
+"""What shared weights and parking save and cost. See docs/results/speed.md."""

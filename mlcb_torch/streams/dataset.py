@@ -1,4 +1,4 @@
-"""Any torch data set as a stream. See docs/guides/datasets.md."""
+"""Any torch data set as a stream. See docs/guides/streams.md."""
 
 import inspect
 import logging
