@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from mlcb_torch._common.archive import Archive
 from mlcb_torch._common.checks import whole_number
 from mlcb_torch._round import saving
 from mlcb_torch._round.advice_check import AdviceCheck
@@ -26,6 +25,7 @@ from mlcb_torch._round.scoring import Scorer
 from mlcb_torch._round.standings import Standings
 from mlcb_torch._round.supervisor import Served, Supervisor
 from mlcb_torch._round.watches import ServedWatch
+from mlcb_torch._storage.archive import Archive
 from mlcb_torch.blend import Blend
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert

@@ -8,10 +8,10 @@ from typing import Any, TypedDict
 
 import torch
 
-from mlcb_torch._common.archive import Archive
 from mlcb_torch._common.seeding import GeneratorStates
 from mlcb_torch._run.drift_hint import DriftHintState
 from mlcb_torch._run.loop import TotalsState
+from mlcb_torch._storage.archive import Archive
 
 FORMAT = 4
 

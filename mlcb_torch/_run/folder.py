@@ -13,7 +13,7 @@ from typing import Any
 
 import yaml
 
-from mlcb_torch._common.files import replacing
+from mlcb_torch._storage.files import replacing
 
 CHECKPOINT, SUMMARY, PICTURE, LOG = "checkpoint.pt", "summary.json", "run.png", "mlcb.log"
 CONFIGS = ".hydra"

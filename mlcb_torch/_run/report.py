@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from mlcb_torch import Row
-from mlcb_torch._common.files import replacing
 from mlcb_torch._common.text import printable
+from mlcb_torch._storage.files import replacing
 
 SUMMARY_FORMAT = 1
 _SHOWN_ROWS = 20

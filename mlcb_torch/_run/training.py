@@ -9,7 +9,6 @@ from typing import Any
 
 from mlcb_torch import Selector
 from mlcb_torch._common import seeding
-from mlcb_torch._common.archive import Archive
 from mlcb_torch._common.tensors import same
 from mlcb_torch._run import checkpoint, report
 from mlcb_torch._run.checkpoint import Checkpoint, Origin
@@ -19,6 +18,7 @@ from mlcb_torch._run.kept import keeping_better_export
 from mlcb_torch._run.loop import Loop, LoopOptions, Save
 from mlcb_torch._run.ranks import Ranks
 from mlcb_torch._run.signals import StopRequest
+from mlcb_torch._storage.archive import Archive
 from mlcb_torch.export import save_best_model
 from mlcb_torch.streams.protocol import Stream
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from mlcb_torch._common.files import replacing
 from mlcb_torch._run.folder import holds_run
 from mlcb_torch._run.ranks import Ranks, SeveralRanks
+from mlcb_torch._storage.files import replacing
 from mlcb_torch.cli._config.arguments import quoted
 
 _POLL_SECONDS = 0.02

@@ -12,8 +12,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
-from mlcb_torch._common.files import replacing
 from mlcb_torch._common.text import encodable, printable, spreadsheet_text, with_options
+from mlcb_torch._storage.files import replacing
 from mlcb_torch.export import BestModel, Prediction, load_best_model
 from mlcb_torch.export._architecture import is_described
 from mlcb_torch.export._files import DESCRIPTION, WEIGHTS, read_description

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from mlcb_torch._common.files import replacing
 from mlcb_torch._common.tensors import snapshot
+from mlcb_torch._storage.files import replacing
 from mlcb_torch.export._architecture import describe_architecture
 from mlcb_torch.export._likeness import patches, plain_name, probe, uncompiled
 from mlcb_torch.pretrained._wrappers import Wrapper

@@ -16,7 +16,7 @@ from cli_toys import failure, mlcb, summary, write_config
 from PIL import Image
 from pretrained_toys import save_timm_model
 
-from mlcb_torch._common import archive
+from mlcb_torch._storage import archive
 from mlcb_torch.cli.predict import main as mlcb_predict
 from mlcb_torch.export import load_best_model
 

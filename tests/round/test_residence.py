@@ -12,8 +12,8 @@ import torch
 from torch import nn
 
 from mlcb_torch import Selector, TorchExpert
-from mlcb_torch._common import archive
 from mlcb_torch._round import parking
+from mlcb_torch._storage import archive
 from mlcb_torch.experts import UCB, action_loss
 from mlcb_torch.schedulers import RoundRobin
 from mlcb_torch.testing.experts import same

@@ -12,9 +12,9 @@ from unittest import mock
 import pytest
 import torch
 
-from mlcb_torch._common import archive
-from mlcb_torch._common.archive import Archive
 from mlcb_torch._common.tensors import same
+from mlcb_torch._storage import archive
+from mlcb_torch._storage.archive import Archive
 
 BACKBONE = torch.arange(5000.0)
 FILE_OPERATIONS = [

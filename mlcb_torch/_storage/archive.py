@@ -21,9 +21,9 @@ from typing import IO, Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from mlcb_torch._common.files import replacing
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.tensors import leaves
+from mlcb_torch._storage.files import replacing
 
 ONE_FILE_BYTES = 32 << 20
 """Parts that take no more than this in all stay in the one file."""

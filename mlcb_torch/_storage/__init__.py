@@ -1,0 +1,1 @@
+"""Archives, atomic files, and each stored format with its migrations."""
