@@ -1,8 +1,8 @@
 """What a selector reports."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,3 +38,14 @@ class Row:
     forecast_low: float = math.nan
     forecast_high: float = math.nan
     """The ends of the band that holds the truth in about 80% of cases."""
+    params: dict[str, Any] = field(default_factory=dict, hash=False)
+    """The settings that the expert states. Empty until its function has built it."""
+
+
+class Evaluation(NamedTuple):
+    """One expert's advice on one batch, from `Selector.evaluate`."""
+
+    loss: float
+    """Its mean score, negated under `maximize`. NaN if no example has a label."""
+    examples: int
+    outputs: Any

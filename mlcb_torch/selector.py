@@ -1,5 +1,6 @@
 """One round: choose, advise, learn, record."""
 
+import dataclasses
 import logging
 import math
 import os
@@ -29,7 +30,7 @@ from mlcb_torch._storage.archive import Archive
 from mlcb_torch.blend import Blend
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts import Expert
-from mlcb_torch.results import RoundResult, Row
+from mlcb_torch.results import Evaluation, RoundResult, Row
 from mlcb_torch.schedulers import MLCB, Scheduler
 from mlcb_torch.scores import Score
 
@@ -72,6 +73,8 @@ class Selector:
         backbone: nn.Module | None = None,
         park: str | os.PathLike[str] | None = None,
         advise_every: int = 1,
+        maximize: bool | None = None,
+        champion: str | None = None,
     ) -> None:
         if not isinstance(experts, Mapping):
             raise TypeError(f"experts must be a dict of name to expert, got {type(experts)}.")
@@ -86,7 +89,9 @@ class Selector:
         self._advise_every = whole_number("advise_every", advise_every)
         self._blend = blend
         self._backbone = None if backbone is None else Backbone(backbone)
-        self._scorer = Scorer(score, _score_limits(scheduler), fast)
+        maximize = bool(getattr(score, "higher_is_better", False) if maximize is None else maximize)
+        self._champion = champion
+        self._scorer = Scorer(score, _score_limits(scheduler), fast, maximize)
         kept = self._budget + _SPARE_PLACES
         self._residence = Residence(
             park,
@@ -128,8 +133,48 @@ class Selector:
             self._standings.plan()  # Raises if nobody is left.
             return self._standings.ranking()[0]
 
+    @property
+    def maximize(self) -> bool:
+        """Whether the score is a reward. Rows and results then show its negative."""
+        return self._scorer.maximize
+
+    @property
+    def champion(self) -> str | None:
+        """The expert that serves until another is shown to be better."""
+        return self._champion
+
+    @property
+    def best_params(self) -> dict[str, Any]:
+        """The settings of `best_name`."""
+        with self._taking_turn():
+            return self.row(self.best_name).params
+
+    def rivals(self) -> list[str] | None:
+        """The experts that could still win. None if the scheduler cannot tell."""
+        with self._taking_turn():
+            return self._standings.rivals()
+
+    def expect_end(self, rounds_left: float | None, *, charge_time: bool = False) -> None:
+        """Say how many rounds are left, so that the scheduler explores early and commits late."""
+        with self._taking_turn():
+            self._standings.expect_end(rounds_left)
+
+    def evaluate(self, name: str, x: Any, y: Any = None) -> Evaluation:
+        """Score one expert's advice on a batch. Nothing changes."""
+        data = self._through_backbone(RoundData(x, y))
+        with self._taking_turn():
+            (outputs,) = self._pool.advise([name], data, data.x)
+            if isinstance(outputs, Fault):
+                raise ValueError(f"The expert {name!r} failed on this batch: {outputs.reason}")
+            feedback = self._scorer.submit(outputs, data, data.y)().feedback
+            return Evaluation(feedback.mean, feedback.examples, outputs)
+
     def predict(self, x: Any) -> Any:
         """The advisor's safe advice. If the advisor fails, the next best answers."""
+        return self.answer(x)[0]
+
+    def answer(self, x: Any) -> tuple[Any, str]:
+        """`predict`, with the name of the expert that answered."""
         data = self._through_backbone(RoundData(x))
         if not self._residence.parks:
             return self._supervisor.predict(data)
@@ -137,7 +182,13 @@ class Selector:
             return self._supervisor.predict(data)
 
     def update(
-        self, x: Any, y: Any, served: Any = None, *, score_on: tuple[Any, Any] | None = None
+        self,
+        x: Any = None,
+        y: Any = None,
+        served: Any = None,
+        *,
+        score_on: tuple[Any, Any] | None = None,
+        served_by: str | None = None,
     ) -> RoundResult:
         """Play one round: min(M, K) experts are scored on the batch, then take one step each.
 
@@ -180,7 +231,9 @@ class Selector:
                 if advice.teach_blend is not None:
                     advice.teach_blend()
             self._supervisor.end_round(list(feedback), data)
-            result = RoundResult(self._rounds, tuple(feedback), advisor, loss.mean, loss.examples)
+            result = RoundResult(
+                self._rounds, tuple(feedback), served_by or advisor, loss.mean, loss.examples
+            )
             for observer in tuple(self._observers):
                 observer(result)
             return result
@@ -188,20 +241,22 @@ class Selector:
     def leaderboard(self) -> list[Row]:
         """Every expert, best first; those that failed come last."""
         with self._taking_turn():
-            return self._standings.leaderboard()
+            return [self.row(row.name) for row in self._standings.leaderboard()]
 
     def row(self, name: str) -> Row:
         """One expert's row of the leaderboard."""
         with self._taking_turn():
-            return self._standings.row(name)
+            row = self._standings.row(name)
+            params = self._residence.params(name) if name in self._residence else {}
+            return dataclasses.replace(row, params=params)
 
-    def best_model(self) -> nn.Module:
+    def best_model(self, name: str | None = None) -> nn.Module:
         """A stand-alone module in eval mode with the best expert's averaged weights.
 
         With a backbone, it takes raw input, and has the two parts as `.backbone` and `.head`.
         """
         with self._taking_turn():
-            model = self._pool.export(self.best_name)
+            model = self._pool.export(self.best_name if name is None else self.row(name).name)
         return (
             model if self._backbone is None else WithBackbone(self._backbone.module, model).eval()
         )

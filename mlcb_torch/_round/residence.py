@@ -138,6 +138,10 @@ class Residence:
                 at_hand[name] = member
             return [at_hand[name] for name in names]
 
+    def params(self, name: str) -> dict[str, Any]:
+        member = self._places[name].member
+        return dict(getattr(member and member.expert, "params", None) or {})
+
     def note_change(self, name: str) -> None:
         place = self._places[name]
         place.changed, place.revision = True, next(_revisions)

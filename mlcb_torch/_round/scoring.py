@@ -64,13 +64,19 @@ def require_servable(outputs: Any) -> None:
 class Scorer:
     """`limits` are the least and the most that the scheduler allows a score to be."""
 
-    def __init__(self, score: scores.Score | None, limits: tuple[float, float], fast: bool) -> None:
+    def __init__(
+        self,
+        score: scores.Score | None,
+        limits: tuple[float, float],
+        fast: bool,
+        maximize: bool = False,
+    ) -> None:
         if score is not None and (not callable(score) or score is scores.BalancedError):
             raise TypeError(
                 f"score must be a function score(outputs, y), or an instance such as "
                 f"BalancedError(), got {score!r}."
             )
-        self._limits, self._fast = limits, fast
+        self._limits, self._fast, self.maximize = limits, fast and not maximize, maximize
         self._is_default = score is None
         self.score: scores.Score = scores.zero_one if score is None else score
         self.balanced = score if isinstance(score, scores.BalancedError) else None
@@ -244,6 +250,7 @@ class Scorer:
 
     def _summarise(self, values: Any, labelled: Any, classes: Tensor | None) -> Measurement:
         every = _as_array(values).astype(np.float64).reshape(-1)
+        every = -every if self.maximize else every
         kept = every if labelled is None else every[labelled.numpy() != 0]
         if not len(kept):
             raise ValueError("every label is -100, so there is nothing to score or learn from")

@@ -154,6 +154,16 @@ class Standings:
             tried = (name for name in ranked[1:] if self._updates[self._index[name]])
             return [*ranked[:1], *tried][:count]
 
+    def rivals(self) -> list[str] | None:
+        if (rivals := getattr(self._scheduler, "rivals", None)) is None:
+            return None
+        return [self._names[index] for index in rivals()]
+
+    def expect_end(self, rounds_left: float | None) -> None:
+        if (expect := getattr(self._scheduler, "expect_end", None)) is not None:
+            with self._lock:
+                expect(rounds_left)
+
     def unsized(self, names: Sequence[str]) -> list[str]:
         """Those of them whose size the scheduler is waiting for."""
         if (scheduler := self._size_aware) is None:

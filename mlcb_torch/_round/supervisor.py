@@ -63,7 +63,7 @@ class Supervisor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
-    def predict(self, data: RoundData) -> Any:
+    def predict(self, data: RoundData) -> tuple[Any, str]:
         period, advice = self._period, self._advise(data, data.x)
         data.confirm()
         if self._blend is None:
@@ -71,7 +71,7 @@ class Supervisor:
         else:
             outputs, memo = self._blend.mix(advice), InputMemo(data.x)
         self._answer = _Answer(period, outputs, advice, memo)
-        return outputs
+        return outputs, next(iter(advice))
 
     def score(
         self,
