@@ -1,4 +1,4 @@
-# M-LCB on recent evidence only, for streams that change. See docs/guides/drift.md.
+# M-LCB on recent evidence only, for streams that change. See docs/guides/schedulers.md.
 defaults:
   - _self_
   - bound: forecast   # or another, as in scheduler/bound=bernstein

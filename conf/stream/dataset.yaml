@@ -1,4 +1,4 @@
-# Your own torch data set, map-style or iterable. See docs/guides/datasets.md.
+# Your own torch data set, map-style or iterable. See docs/guides/streams.md.
 _target_: mlcb_torch.streams.dataset.from_dataset
 dataset: null       # module.name, or a _target_ with its arguments
 classes: null       # their number or their names; null: the data set's own, or regression

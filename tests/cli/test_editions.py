@@ -8,26 +8,65 @@ from pathlib import Path
 import pytest
 import yaml
 from cli_toys import FIXTURES, failure, mlcb, summary, write_config
+from fixtures import stored_runs
 
-from mlcb_torch.cli._config import editions
+from mlcb_torch.cli._config import arguments, editions
 from mlcb_torch.cli._config.arguments import SHIPPED
 
 RUN = ("-cd", "conf", "stream=bars", "batch_size=8", "blend=stacked", "rounds=12")
 ONLY_FITS_EARLIER = "pool.experts.norm.optimizer.lr=0.1"
 
 
-def digest(path):
-    content = json.dumps(yaml.safe_load(path.read_bytes()))
-    return hashlib.sha256(content.encode()).hexdigest()[:12]
+def content(name, edition):
+    """Of the file that a run of that edition reads."""
+    folders = [editions.EARLIER / str(number) for number in range(edition, editions.PRESENT)]
+    path = next(folder / name for folder in (*folders, SHIPPED) if (folder / name).exists())
+    return yaml.safe_load(path.read_bytes())
 
 
-def test_every_released_config_file_is_still_there_as_it_was():
-    changed = []
-    for name, then in json.loads((FIXTURES / "configs_of_edition_3.json").read_text()).items():
+def released(edition):
+    return json.loads((FIXTURES / f"configs_of_edition_{edition}.json").read_text())
+
+
+def means_the_same(name, then, now):
+    """A stream or the main file may gain keys, since a resume compares only those it saved."""
+    if name == "config.yaml" or name.startswith(("stream/", "hydra/")):
+        return all(now.get(key, "gone") == then[key] for key in then.keys() - {"hydra"})
+    return now == then
+
+
+def test_every_file_of_edition_3_is_still_there_as_it_was():
+    later = released(4)
+    for name, digest in released(3).items():
         kept = editions.EARLIER / "3" / name
-        if digest(kept if kept.exists() else SHIPPED / name) != then:
-            changed.append(name)
-    assert changed == [], f"Put these, as they were released, in {editions.EARLIER / '3'}."
+        then = yaml.safe_load(kept.read_bytes()) if kept.exists() else later[name]
+        assert hashlib.sha256(json.dumps(then).encode()).hexdigest()[:12] == digest, name
+
+
+def test_every_file_of_the_last_release_still_means_the_same():
+    last = editions.PRESENT - 1
+    changed = [
+        name
+        for name, then in released(last).items()
+        if not means_the_same(name, then, content(name, last))
+    ]
+    assert changed == [], f"Put these, as they were released, in {editions.EARLIER / str(last)}."
+
+
+def test_a_run_of_the_last_release_resumes_after_a_default_has_changed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shipped = shutil.copytree(SHIPPED, tmp_path / "shipped")
+    earlier = shutil.copytree(editions.EARLIER, tmp_path / "earlier")
+    monkeypatch.setattr(editions, "EARLIER", earlier)
+    for module in (arguments, editions):
+        monkeypatch.setattr(module, "SHIPPED", shipped)
+    write_config(earlier / "4/scheduler/drift.yaml", then := content("scheduler/drift.yaml", 4))
+    write_config(shipped / "scheduler/drift.yaml", then | {"delta": 0.2})
+    stored_runs.copy_inputs()
+    shutil.copytree(FIXTURES / "runs_format_4/drift", "run")
+    mlcb(*stored_runs.COMMANDS["drift"], "rounds=12", "resume=run")
+    assert yaml.safe_load(Path("run/.hydra/config.yaml").read_text())["scheduler"]["delta"] == 0.05
+    assert summary("run")["rounds"] == 12
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Earlier versions' defaults, so that a stored run resumes with the command that made it.
 
-An edition is the set of shipped config files of one version, and has the number of the checkpoint
-format that the version wrote. `earlier/N/` has the files of edition N that differ in the next one.
+An edition is the set of config files that one release shipped, and a run keeps the one that it
+began with. `earlier/N/` has the files of edition N that mean something else in the next one.
 Its `arguments.yaml` has, by `_target_` or a pattern for several, the arguments that make today's
 code act as it did then.
 
@@ -23,10 +23,9 @@ from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mlcb_torch._run.checkpoint import FORMAT
 from mlcb_torch.cli._config.arguments import SHIPPED
 
-PRESENT = FORMAT
+PRESENT = 5
 NEWEST_FIRST = range(PRESENT, 2, -1)
 """Those that a command is tried on. Editions 1 and 2 have no key that 3 lacks."""
 EARLIER = Path(__file__).parent / "earlier"

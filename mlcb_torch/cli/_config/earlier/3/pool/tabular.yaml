@@ -1,4 +1,4 @@
-# Six networks for a table's classes or numbers. See docs/tables.md.
+# Six networks for a table's classes or numbers. See docs/guides/tables.md.
 # A table can end within a few dozen batches, so the pool is small, the quickest learners are tried
 # first, and most have little momentum, which overshoots in the first steps.
 optimizer: {_target_: torch.optim.AdamW, lr: 0.01, betas: [0.5, 0.999], weight_decay: 0.1}

@@ -1,0 +1,12 @@
+# CORRAL with the smoothing wrapper.
+defaults:
+  - _self_
+  - bound: bernstein
+
+_target_: mlcb_torch.schedulers.Corral
+horizon: ${horizon}     # the run's length; null doubles a guess
+rate: 1.0               # multiplies the learning rate
+smoothing: true         # false reports raw losses to the master
+regret_scale: 1.0       # multiplies the experts' regret bounds
+advise_from: training   # or pool: serve the lowest UCB of all
+seed: ${seed}
