@@ -23,6 +23,7 @@ class Scripted:
         self.means, self.budget, self.rounds = dict(means), budget, 0
         self.updates = defaultdict(int)
         self.observers = []
+        self.params = {}
         self.rows_read = 0
 
     def subscribe(self, observer):
@@ -37,7 +38,8 @@ class Scripted:
         mean, n = self.means[name], self.updates[name]
         if not n:
             return Row(name, 0, math.nan, -math.inf, math.inf, "active")
-        return Row(name, n, mean, mean - 2 * self.radius(n), mean + self.radius(n), "active")
+        band = mean - 2 * self.radius(n), mean + self.radius(n)
+        return Row(name, n, mean, *band, "active", params=self.params.get(name, {}))
 
     def leaderboard(self):
         return sorted(map(self.row, self.means), key=lambda row: row.ucb)

@@ -4,15 +4,24 @@ import math
 from collections.abc import Sequence
 
 from mlcb_torch._common.text import encodable, markdown_text
+from mlcb_torch._storage.logger_state import LastPoint, Shown
 from mlcb_torch.results import Row
 from mlcb_torch.tracking import _summaries
 from mlcb_torch.tracking._events import MAIN_RUN, EventFolder
-from mlcb_torch.tracking._state import LastPoint, Shown
-from mlcb_torch.tracking._tags import BOUNDS, FORECAST, band_tags, custom_charts, overlay_run
-from mlcb_torch.tracking._totals import RunningTotals
+from mlcb_torch.tracking._tags import (
+    BOUNDS,
+    FORECAST,
+    LEADER,
+    band_tags,
+    custom_charts,
+    overlay_run,
+)
+from mlcb_torch.tracking._totals import RunningTotals, is_tried
 
 SMALL_POOL = 32
 """Up to this size, every expert is looked at for every point and is in the overlay."""
+_CHARTED_FREELY = 16
+"""Once this many experts have had curves, a newcomer must lead to get its own."""
 _OVERLAID_LEADERS = 8
 _MOST_OVERLAID = 64  # Each holds a file open.
 _TABLE_ROWS = 50
@@ -25,11 +34,11 @@ _NEVER = LastPoint()
 class Dashboard:
     """TensorBoard colours a line by its run, so the overlay gives each expert a run of its own."""
 
-    def __init__(self, events: EventFolder, shown: Shown, totals: RunningTotals) -> None:
-        self._events, self._shown, self._totals = events, shown, totals
-        self._runs: dict[str, str] = {}
-        for name in shown.overlaid:
-            self._runs[name] = overlay_run(name, self._runs.values())
+    def __init__(self, events: EventFolder, shown: Shown, totals: RunningTotals, loss: str) -> None:
+        self._events, self._shown, self._totals, self._loss = events, shown, totals, loss
+        self._runs = shown.overlaid
+        for name, run in self._runs.items():
+            self._runs[name] = run or overlay_run(name, self._runs.values())
 
     def show_advisor(self, step: int, name: str) -> None:
         if name != self._shown.advisor:
@@ -39,10 +48,8 @@ class Dashboard:
     def show_pool(self, step: int, board: Sequence[Row], final: bool) -> None:
         """Bring the overlay's members, the band charts and the leaderboard up to date."""
         shown, rounds, estimated = self._shown, self._totals.run.rounds, self._totals.estimates
-        for row in board if len(board) <= SMALL_POOL else board[:_OVERLAID_LEADERS]:
-            if row.updates and row.name not in self._runs and len(self._runs) < _MOST_OVERLAID:
-                self._runs[row.name] = overlay_run(row.name, self._runs.values())
-                shown.overlaid.append(row.name)
+        self._choose_charted(board)
+        self._choose_overlaid(step, board)
         names = [row.name for row in board]
         failures = sum([row.status != "active" for row in board])
         ranked = names[0], sorted(names), failures, estimated
@@ -52,18 +59,29 @@ class Dashboard:
             shown.ranked, shown.ranked_at = ranked, rounds
             shown.written = {name: shown.written[name] for name in names if name in shown.written}
             forecasts = any(not math.isnan(row.forecast) for row in board)
-            charts, table = custom_charts(names, estimated, forecasts), _table(board, forecasts)
+            charted = [name for name in names if name in shown.charted]
+            charts = custom_charts(charted, estimated, forecasts, self._loss)
+            table = _table(board, forecasts, self._loss)
             self._events.write(MAIN_RUN, _summaries.layout(step, charts))
             self._events.write(MAIN_RUN, _summaries.text(step, "leaderboard", table))
 
-    def show_experts(self, step: int, rows: Sequence[Row], final: bool) -> list[tuple[str, float]]:
+    def show_experts(
+        self, step: int, rows: Sequence[Row], leader: str, final: bool
+    ) -> list[tuple[str, float]]:
         """Write the overlay's values, and return those for the main run."""
         values: list[tuple[str, float]] = []
         totals, written = self._totals, self._shown.written
         rounds = totals.run.rounds
         for row in rows:
             name, updates, advised = row.name, row.updates, totals.experts[row.name].advised
-            if not updates:
+            if not is_tried(row):
+                continue
+            # A band needs its three curves at the same steps, so NaN stands in for infinity.
+            band = lcb, mean, ucb = drawable(row.lcb), drawable(row.mean_loss), drawable(row.ucb)
+            if name == leader and rounds != self._shown.leader_at:
+                self._shown.leader_at = rounds
+                values += zip(LEADER, band, strict=True)
+            if name not in self._shown.charted:
                 continue
             last = written.get(name, _NEVER)
             same = updates == last.updates and advised == last.advised and row.ucb == last.ucb
@@ -71,8 +89,6 @@ class Dashboard:
             if last.rounds == rounds or (same and not due):
                 continue
             written[name] = LastPoint(rounds, updates, advised, row.ucb, advised > last.advised)
-            # A band needs its three curves at the same steps, so NaN stands in for infinity.
-            band = lcb, mean, ucb = drawable(row.lcb), drawable(row.mean_loss), drawable(row.ucb)
             values += zip(band_tags(name, BOUNDS), band * 2, strict=False)
             values.append((f"updates/{encodable(name)}", updates))
             if has_forecast := not math.isnan(row.forecast):
@@ -81,7 +97,7 @@ class Dashboard:
             if run := self._runs.get(name):
                 overlay = [
                     ("experts/advisor", max(advised - last.advised, 0) / (rounds - last.rounds)),
-                    ("experts/budget_share", updates / totals.run.updates),
+                    ("experts/budget_share", updates / max(totals.run.updates, 1)),
                     ("experts/lcb", lcb),
                     ("experts/mean_loss", mean),
                     ("experts/ucb", ucb),
@@ -91,26 +107,56 @@ class Dashboard:
                 self._events.write(run, _summaries.scalars(step, overlay))
         return values
 
+    def _choose_charted(self, board: Sequence[Row]) -> None:
+        """The first pool, the first few newcomers, and whoever leads. A search has hundreds."""
+        shown, charted = self._shown, {}
+        is_first_pool = not shown.ever_charted
+        for row in board:
+            if row.name in shown.charted:
+                charted[row.name] = None
+            elif is_first_pool or row is board[0] or shown.ever_charted < _CHARTED_FREELY:
+                charted[row.name] = None
+                shown.ever_charted += 1
+        shown.charted = charted
+
+    def _choose_overlaid(self, step: int, board: Sequence[Row]) -> None:
+        """The leaders join. Those that have left the pool go, and the last if there is no room."""
+        wanted = board if len(board) <= SMALL_POOL else board[:_OVERLAID_LEADERS]
+        for row in wanted:
+            if is_tried(row) and row.name in self._shown.charted and row.name not in self._runs:
+                run = self._runs[row.name] = overlay_run(row.name, self._runs.values())
+                if row.params:
+                    self._events.write(run, _summaries.hparams_row(step, row.params))
+        staying = [row.name for row in board if row.name in self._runs][:_MOST_OVERLAID]
+        for name in self._runs.keys() - staying:
+            self._events.end(self._runs.pop(name))
+
 
 def drawable(value: float) -> float:
     """`value` if an event's float32 holds it, else NaN."""
     return value if -3e38 < value < 3e38 else math.nan
 
 
-def _table(board: Sequence[Row], forecasts: bool) -> str:
+def _table(board: Sequence[Row], forecasts: bool, loss: str) -> str:
     failed = [row for row in board[_TABLE_ROWS:] if row.status != "active"]
     shown = [*board[:_TABLE_ROWS], *failed[:_TABLE_ROWS]]
+    params = any(row.params for row in shown)
     lines = [
-        f"Expert|Updates|Mean loss|LCB|UCB{'|Forecast (80% band)' * forecasts}|Status",
-        f":--|--:|--:|--:|--:{'|--:' * forecasts}|:--",
+        f"Expert|Updates|Mean {loss}|LCB|UCB{'|Forecast (80% band)' * forecasts}|Status"
+        + "|Settings" * params,
+        f":--|--:|--:|--:|--:{'|--:' * forecasts}|:--{'|:--' * params}",
     ]
     for row in shown:
-        numbers = f"{row.mean_loss:.4f}|{row.lcb:.4f}|{row.ucb:.4f}" if row.updates else "–|–|–"
+        cells = [markdown_text(row.name), str(row.updates)]
+        cells += [f"{x:.5g}" if is_tried(row) else "–" for x in (row.mean_loss, row.lcb, row.ucb)]
         if forecasts:
-            ahead = f"{row.forecast:.4f} ({row.forecast_low:.4f} to {row.forecast_high:.4f})"
-            numbers += "|–" if math.isnan(row.forecast) else f"|{ahead}"
-        reason = f": {markdown_text(row.reason[:200])}" if row.reason else ""
-        lines.append(f"{markdown_text(row.name)}|{row.updates}|{numbers}|{row.status}{reason}")
+            ahead = f"{row.forecast:.5g} ({row.forecast_low:.5g} to {row.forecast_high:.5g})"
+            cells.append("–" if math.isnan(row.forecast) else ahead)
+        cells.append(row.status + (f": {markdown_text(row.reason[:200])}" if row.reason else ""))
+        if params:
+            settings = ", ".join(f"{key}={value}" for key, value in row.params.items())
+            cells.append(markdown_text(settings[:500]))
+        lines.append("|".join(cells))
     if len(board) > len(shown):
         lines.append(f"\n… and {len(board) - len(shown)} more.")
     return "\n".join(lines)

@@ -5,7 +5,7 @@ All counts in it are running totals, so a sample that is dropped loses detail al
 
 from typing import Any
 
-from mlcb_torch.tracking._state import History, Standing
+from mlcb_torch._storage.logger_state import History, Standing
 
 _MOST_SAMPLES = 256
 _MOST_STANDINGS = 8192

@@ -11,14 +11,14 @@ from typing import Any, NoReturn, Self
 
 from mlcb_torch._common.checks import number
 from mlcb_torch._common.text import encodable
+from mlcb_torch._storage.logger_state import EventFiles, LoggerState, Progress
 from mlcb_torch.results import RoundResult, Row
 from mlcb_torch.selector import Selector
 from mlcb_torch.tracking import _history, _summaries
 from mlcb_torch.tracking._dashboard import SMALL_POOL, Dashboard, drawable
 from mlcb_torch.tracking._events import MAIN_RUN, EventFolder
-from mlcb_torch.tracking._state import EventFiles, LoggerState, Progress
-from mlcb_torch.tracking._storage import write_file
-from mlcb_torch.tracking._totals import RunningTotals, lowest_forecast
+from mlcb_torch.tracking._folders import write_file
+from mlcb_torch.tracking._totals import RunningTotals, is_tried, lowest_forecast
 
 
 class TensorBoardLogger:
@@ -59,6 +59,7 @@ class TensorBoardLogger:
         else:
             start = LoggerState.read(state, selector.rounds)
         self._selector = selector
+        self._loss = "negative reward" if getattr(selector, "maximize", False) else "loss"
         self._events = EventFolder(log_dir, selector.rounds + 1, start.events)
         self._start(start)
         self._process = os.getpid()
@@ -69,15 +70,21 @@ class TensorBoardLogger:
     def log_hparams(self, hparams: Mapping[str, Any], metrics: Mapping[str, float | None]) -> None:
         """Give the run its row in the HParams tab. Call it once.
 
-        Nested settings get dotted names, and the tab opens with the first five. Each metric that
-        is not None becomes `final/NAME`.
+        Nested settings get dotted names, and the tab opens with the first five. The leader's
+        `params` are added to them. Each metric that is not None becomes
+        `final/NAME`.
         """
         if self._closed:
             raise ValueError("The logger is closed. Call log_hparams before close.")
         tags = {encodable(f"final/{name}"): value for name, value in metrics.items()}
         values = [(tag, drawable(float(value))) for tag, value in tags.items() if value is not None]
         step = self._progress.step
-        self._events.write(MAIN_RUN, _summaries.hparams(step, hparams, [*tags, "served/loss"]))
+        board = self._selector.leaderboard()
+        params = {key: value for row in reversed(board) for key, value in row.params.items()}
+        metric_tags = [*tags, "served/loss", *["experts/mean_loss"] * bool(params)]
+        columns = {**hparams, **params}
+        self._events.write(MAIN_RUN, _summaries.hparams_columns(step, columns, metric_tags))
+        self._events.write(MAIN_RUN, _summaries.hparams_row(step, {**board[0].params, **hparams}))
         self._events.write(MAIN_RUN, _summaries.scalars(step, values))
         self._events.flush()
 
@@ -87,8 +94,8 @@ class TensorBoardLogger:
 
         self._finish()
         kind = PurePath(path).suffix[1:].lower() or "png"
-        selector = self._selector
-        picture = draw_picture(kind, self._state.history, selector.leaderboard(), selector.budget)
+        board, budget = self._selector.leaderboard(), self._selector.budget
+        picture = draw_picture(kind, self._state.history, board, budget, self._loss)
         write_file(path, picture)
         if not self._closed and kind == "png":
             self._events.write(MAIN_RUN, _summaries.image(self._progress.step, "run", picture))
@@ -130,7 +137,7 @@ class TensorBoardLogger:
     def _start(self, state: LoggerState) -> None:
         self._state, self._progress = state, state.progress
         self._totals = RunningTotals(state, self._selector.row, self._optimal_loss, self._optima)
-        self._dashboard = Dashboard(self._events, state.shown, self._totals)
+        self._dashboard = Dashboard(self._events, state.shown, self._totals, self._loss)
         if self._optima and not state.experts:  # Top-M regret needs the whole pool from the start.
             for row in self._selector.leaderboard():
                 self._totals.admit(row.name)
@@ -179,7 +186,7 @@ class TensorBoardLogger:
         standings = {}
         for row in board:
             advised = totals.read_width(row).advised
-            if row.updates:
+            if is_tried(row):
                 standings[row.name] = row.lcb, row.mean_loss, row.ucb, row.updates, advised
         if len(totals.experts) > len(board):
             totals.keep_only(row.name for row in board)
@@ -193,7 +200,7 @@ class TensorBoardLogger:
 
     def _write_point(self, rows: list[Row], final: bool) -> None:
         progress, run = self._progress, self._totals.run
-        values = self._dashboard.show_experts(progress.step, rows, final)
+        values = self._dashboard.show_experts(progress.step, rows, progress.leader, final)
         if examples := run.examples - progress.examples:
             regrets = self._totals.regrets(_contenders(rows), progress)
             values += [(f"regret/{kind}", drawable(value)) for kind, value in regrets.items()]
@@ -213,7 +220,7 @@ def _interval(rounds: int) -> int:
 
 
 def _contenders(rows: list[Row]) -> list[Row]:
-    return [row for row in rows if row.updates and row.status == "active"]
+    return [row for row in rows if is_tried(row) and row.status == "active"]
 
 
 _unclosed: weakref.WeakSet[TensorBoardLogger] = weakref.WeakSet()

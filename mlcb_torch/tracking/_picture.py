@@ -10,26 +10,28 @@ from matplotlib.ticker import EngFormatter
 
 from mlcb_torch._common.plots import INK, Colour, colours, plain_style, render
 from mlcb_torch._common.text import label
+from mlcb_torch._storage.logger_state import History
 from mlcb_torch.results import Row
-from mlcb_torch.tracking._state import History
 
 _MOST_EXPERTS = 20
 _MOST_BANDS = 3
 _LCB, _MEAN, _UCB, _UPDATES, _ADVISED = range(5)
 
 
-def draw_picture(kind: str, history: History, board: Sequence[Row], budget: int) -> bytes:
-    """The content of a file of this kind, such as "png"."""
+def draw_picture(
+    kind: str, history: History, board: Sequence[Row], budget: int, loss: str
+) -> bytes:
+    """The content of a file of this kind, such as "png". `loss` is what the scores are called."""
     with plain_style():
         figure = Figure(figsize=(13, 7.6))
         if history.totals:
-            _draw(figure, history, board, budget)
+            _draw(figure, history, board, budget, loss)
         else:
             figure.text(0.5, 0.5, "No rounds have been played.", ha="center")
         return render(figure, kind)
 
 
-def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -> None:
+def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int, loss: str) -> None:
     names = _worth_showing(history, board)
     palette = dict(zip(names, colours(len(names)), strict=True))
     steps = np.array([step for step, _ in history.pools])
@@ -44,7 +46,9 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -
         width_ratios=(2, 1),
     )  # fmt: skip
     places = [grid[i] for i in range(4)]
-    forecasts = {row.name: row for row in board if row.name in palette and row.forecast >= 0}
+    forecasts = {
+        row.name: row for row in board if row.name in palette and np.isfinite(row.forecast)
+    }
     if forecasts:
         beside = places[2].subgridspec(1, 2, wspace=0.05, width_ratios=(5, 2))
         places[2] = beside[0]
@@ -54,6 +58,9 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -
     _draw_schedule(schedule, start, steps, traces, palette, board)
     _draw_served(served, start, history)
     _draw_regret(regret, history)
+    leaders = f" for the best {_MOST_BANDS}" if len(names) > _MOST_BANDS else ""
+    bands.set_title(f"Mean {loss}, with the band from LCB to UCB{leaders}")
+    served.set_title(f"Served {loss}")
     for axes in panels:
         axes.set_xlim(start, last_step)
         axes.locator_params(axis="x", nbins=6, integer=True)
@@ -69,7 +76,7 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int) -
 
 def _worth_showing(history: History, board: Sequence[Row]) -> list[str]:
     """Best first, then those that were removed. In a crowd, the leaders and the most used."""
-    use = {name: s[3] + s[4] for _, pool in history.pools for name, s in pool.items()}
+    use = {name: s[_UPDATES] + s[_ADVISED] for _, pool in history.pools for name, s in pool.items()}
     names = list(dict.fromkeys([*(row.name for row in board), *use]))
     by_use = sorted(names, key=lambda name: -use.get(name, 0))
     chosen = list(dict.fromkeys(names[: _MOST_EXPERTS // 2] + by_use))[:_MOST_EXPERTS]
@@ -99,8 +106,6 @@ def _draw_bands(
     seen = np.concatenate(in_view)
     if (seen := seen[np.isfinite(seen)]).size and (span := np.ptp(seen)):
         axes.set_ylim(seen.min() - 0.12 * span, seen.max() + 0.08 * span)
-    leaders = f" for the best {_MOST_BANDS}" if len(traces) > _MOST_BANDS else ""
-    axes.set_title(f"Mean loss, with the band from LCB to UCB{leaders}")
 
 
 def _draw_schedule(
@@ -149,14 +154,16 @@ def _draw_forecasts(axes: Axes, rows: Mapping[str, Row], palette: Mapping[str, C
             axes.plot(row.forecast, place, "o", color=colour, markersize=5)
     axes.axvline(next(iter(rows.values())).forecast, color=INK, lw=0.7, ls=":")
     # One that has diverged must not squeeze the rest together.
-    middles = [row.forecast for row in rows.values()]
-    if 0 < (widest := min(1.2 * max(middles), 3 * float(np.median(middles)))) < np.inf:
-        axes.set_xlim(0, widest)
+    low, middle, high = np.quantile([row.forecast for row in rows.values()], [0, 0.5, 1])
+    best = min(rows.values(), key=lambda row: row.forecast)
+    span = max(min(high - low, 4 * (middle - low)), best.forecast_high - best.forecast_low)
+    if 0 < span < np.inf:
+        axes.set_xlim(low - 0.6 * span, low + 1.2 * span)
     axes.set_ylim(len(palette) - 0.4, -0.6)
     axes.set_yticks([])
     axes.locator_params(axis="x", nbins=4)
     axes.set_title("Forecast, 80% band")
-    axes.set_xlabel("Loss, had it always trained")
+    axes.set_xlabel("Had it always trained")
 
 
 def _draw_served(axes: Axes, start: int, history: History) -> None:
@@ -166,7 +173,6 @@ def _draw_served(axes: Axes, start: int, history: History) -> None:
     mean = loss / examples
     axes.plot(steps, mean, color=INK, label=f"Mean so far: {mean[-1]:.4g}")
     axes.legend()
-    axes.set_title("Served loss")
 
 
 def _draw_regret(axes: Axes, history: History) -> None:

@@ -14,6 +14,11 @@ from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 from mlcb_torch._common.text import encodable
 
 _OPEN_COLUMNS = 5
+_TYPES = {
+    bool: ("bool_value", api_pb2.DATA_TYPE_BOOL),
+    float: ("number_value", api_pb2.DATA_TYPE_FLOAT64),
+    str: ("string_value", api_pb2.DATA_TYPE_STRING),
+}
 
 
 def scalars(step: int, values: Iterable[tuple[str, float]]) -> Event:
@@ -40,39 +45,48 @@ def image(step: int, tag: str, png: bytes) -> Event:
     return event
 
 
-def hparams(step: int, settings: Mapping[str, Any], metric_tags: Iterable[str]) -> Event:
-    """A row of the HParams tab. Naming the metrics keeps every expert's curves out of its table."""
-    experiment = api_pb2.Experiment()
+def hparams_row(step: int, settings: Mapping[str, Any]) -> Event:
+    """A row of the HParams tab, for the run that it is written to."""
     start = plugin_data_pb2.SessionStartInfo()
-    for place, (name, value) in enumerate(_flattened(settings)):
-        if isinstance(value, bool):
-            start.hparams[name].bool_value, kind = value, api_pb2.DATA_TYPE_BOOL
-        elif isinstance(value, Real) and abs(float(value)) <= 2**53:
-            start.hparams[name].number_value, kind = float(value), api_pb2.DATA_TYPE_FLOAT64
-        else:
-            words = "null" if value is None else encodable(str(value))
-            start.hparams[name].string_value, kind = words, api_pb2.DATA_TYPE_STRING
+    for name, value in _flattened(settings):
+        setattr(start.hparams[name], _TYPES[type(value)][0], value)
+    return _hparams(step, "session_start_info", start)
+
+
+def hparams_columns(step: int, settings: Mapping[str, Any], metric_tags: Iterable[str]) -> Event:
+    """Naming the tab's columns keeps every expert's curves out of its table."""
+    experiment = api_pb2.Experiment()
+    for place, (name, value) in enumerate(dict(_flattened(settings)).items()):
         # The tab opens with the columns that are said to differ between runs.
-        experiment.hparam_infos.add(name=name, type=kind, differs=place < _OPEN_COLUMNS)
+        differs = place < _OPEN_COLUMNS
+        experiment.hparam_infos.add(name=name, type=_TYPES[type(value)][1], differs=differs)
     for tag in metric_tags:
         experiment.metric_infos.add().name.tag = tag
+    return _hparams(step, "experiment", experiment)
+
+
+def _hparams(step: int, part: str, content: Any) -> Event:
     event = Event(step=step)
-    for part, content in (("experiment", experiment), ("session_start_info", start)):
-        value = event.summary.value.add(tag=f"_hparams_/{part}")
-        data = plugin_data_pb2.HParamsPluginData(**{part: content})
-        value.metadata.plugin_data.plugin_name = "hparams"
-        value.metadata.plugin_data.content = data.SerializeToString()
-        value.tensor.dtype = DT_FLOAT
-        value.tensor.tensor_shape.dim.add(size=0)
+    value = event.summary.value.add(tag=f"_hparams_/{part}")
+    data = plugin_data_pb2.HParamsPluginData(**{part: content})
+    value.metadata.plugin_data.plugin_name = "hparams"
+    value.metadata.plugin_data.content = data.SerializeToString()
+    value.tensor.dtype = DT_FLOAT
+    value.tensor.tensor_shape.dim.add(size=0)
     return event
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in settings.items():
+        name = encodable(f"{prefix}{key}")
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from _flattened(value, f"{name}.")
+        elif isinstance(value, bool):
+            yield name, value
+        elif isinstance(value, Real) and abs(float(value)) <= 2**53:
+            yield name, float(value)
         else:
-            yield encodable(f"{prefix}{key}"), value
+            yield name, "null" if value is None else encodable(str(value))
 
 
 def _string(step: int, tag: str, plugin: str, content: bytes) -> Event:

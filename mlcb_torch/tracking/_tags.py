@@ -24,9 +24,11 @@ Band = tuple[str, str, str]
 BOUNDS: Band = ("lcb", "mean_loss", "ucb")
 FORECAST: Band = ("forecast_low", "forecast", "forecast_high")
 _TITLES = {
-    BOUNDS: "Mean loss between LCB and UCB",
-    FORECAST: "Forecast, had it trained in every round, with its 80% band",
+    BOUNDS: "Mean {} between LCB and UCB",
+    FORECAST: "Forecast {}, had it trained in every round, with its 80% band",
 }
+LEADER = tuple(f"leader/{kind}" for kind in BOUNDS)
+"""The band of whoever leads, which goes on when experts come and go."""
 
 
 @lru_cache(maxsize=8192)
@@ -54,7 +56,8 @@ def overlay_run(name: str, taken: Iterable[str]) -> str:
     return run
 
 
-def custom_charts(ranking: Sequence[str], estimated: bool, forecasts: bool) -> Layout:
+def custom_charts(ranking: Sequence[str], estimated: bool, forecasts: bool, loss: str) -> Layout:
+    """`loss` is what the scores are called."""
     layout = Layout()
     charts = layout.category.add(title="The run").chart
     charts.add(title="The paper's bound Δ(T)").multiline.tag.append("regret/bound")
@@ -64,15 +67,16 @@ def custom_charts(ranking: Sequence[str], estimated: bool, forecasts: bool) -> L
         )
     else:
         charts.add(title="Regret against L*").multiline.tag.append("regret/cumulative")
-    charts.add(title="Served loss").multiline.tag.append("served/loss")
+    charts.add(title=f"Served {loss}").multiline.tag.append("served/loss")
+    titles = {band: title.format(loss) for band, title in _TITLES.items()}
     bands = (BOUNDS, FORECAST) if forecasts else (BOUNDS,)
     shown = len(ranking) if len(ranking) <= _CHARTS_AT_ONCE else _LEADERS
     for band in bands:
-        _add_bands(layout.category.add(title=f"{_TITLES[band]}, best first"), ranking[:shown], band)
+        _add_bands(layout.category.add(title=f"{titles[band]}, best first"), ranking[:shown], band)
     for band in bands:
         for start in range(shown, len(ranking), _CHARTS_AT_ONCE):
             some = ranking[start : start + _CHARTS_AT_ONCE]
-            title = f"{_TITLES[band]}, places {start + 1} to {start + len(some)}"
+            title = f"{titles[band]}, places {start + 1} to {start + len(some)}"
             _add_bands(layout.category.add(title=title, closed=True), some, band)
     return layout
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from mlcb_torch._storage.logger_state import ExpertTotals, LoggerState, Progress
 from mlcb_torch.results import RoundResult, Row
-from mlcb_torch.tracking._state import ExpertTotals, LoggerState, Progress
 
 
 class RunningTotals:
@@ -37,9 +37,12 @@ class RunningTotals:
         """Runs in every round, so it does little."""
         run, experts = self.run, self.experts
         run.rounds += 1
-        run.loss += result.loss
-        run.examples += result.examples
-        run.example_loss += result.loss * result.examples
+        if result.examples:
+            run.loss += result.loss
+            run.examples += result.examples
+            run.example_loss += result.loss * result.examples
+        else:
+            run.unscored += 1
         run.updates += len(result.trained)
         run.slots = slots = len(result.trained) or 1  # All may have sat the batch out.
         for name in result.trained:
@@ -90,6 +93,7 @@ class RunningTotals:
         `contenders` are active experts that have been tried, the best of all among them.
         """
         run, values = self.run, {}
+        rounds = run.rounds - run.unscored
         leader = min(contenders, key=lambda row: (row.ucb, row.mean_loss), default=None)
         best, optimal_loss = leader.name if leader else "", self._optimal_loss
         if run.all_optima_known:
@@ -97,7 +101,7 @@ class RunningTotals:
             optimal_loss = self._optima[best] if optimal_loss is None else optimal_loss
             values["top_m"] = run.top_m
         if optimal_loss is not None:
-            values["cumulative"] = run.loss - run.rounds * optimal_loss
+            values["cumulative"] = run.loss - rounds * optimal_loss
         elif leader is not None:
             # L* lies over the lowest LCB and under the lowest UCB.
             lowest_lcb = min(pool.lowest_lcb, *[row.lcb for row in contenders])
@@ -105,9 +109,9 @@ class RunningTotals:
             guess = (
                 min(max(guess, lowest_lcb), leader.ucb) if guess < math.inf else leader.mean_loss
             )
-            values["estimate"] = run.loss - run.rounds * guess
-            values["estimate_lower"] = run.loss - run.rounds * leader.ucb
-            values["estimate_upper"] = run.loss - run.rounds * lowest_lcb
+            values["estimate"] = run.loss - rounds * guess
+            values["estimate_lower"] = run.loss - rounds * leader.ucb
+            values["estimate_upper"] = run.loss - rounds * lowest_lcb
         own_widths = self.experts[best].width_sum if best in self.experts else 0.0
         if math.isfinite(own_widths + run.width):
             # A new leader may have a smaller sum of its own, but the old one could yet be the best.
@@ -120,6 +124,11 @@ class RunningTotals:
         except KeyError:  # An earlier observer has removed it.
             return
         self.read_width(row)
+
+
+def is_tried(row: Row) -> bool:
+    """A fixed expert has scores without updates."""
+    return row.updates > 0 or not math.isnan(row.mean_loss)
 
 
 def lowest_forecast(rows: Iterable[Row]) -> float:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 import torch
@@ -135,7 +136,7 @@ def test_forecasts_are_shown_everywhere_and_the_best_come_first(tmp_path):
             assert main[f"{kind}/{row.name}"][60] == pytest.approx(getattr(row, kind))
         overlaid = curves(tmp_path / "experts" / row.name)["experts/forecast"]
         assert overlaid == main[f"forecast/{row.name}"]
-        assert f"{row.forecast:.4f} (".encode() in last_string(tmp_path, "leaderboard")
+        assert f"{row.forecast:.5g} (".encode() in last_string(tmp_path, "leaderboard")
     lost, lowest = sum(result.loss for result in results), min(row.forecast for row in board)
     assert main["regret/estimate"][60] == pytest.approx(lost - 60 * lowest, rel=1e-5)
     _, *groups = Layout.FromString(last_string(tmp_path, "custom_scalars__config__")).category
@@ -341,6 +342,85 @@ def test_hparams_sit_in_the_main_run_with_their_types(tmp_path):
     assert curves(tmp_path) == {"final/served_loss": {0: 0.0}}
     with pytest.raises(ValueError, match="closed"):
         logger.log_hparams({}, {})
+
+
+def settings_in(run):
+    (_, value), *_ = values(run)[hparams_metadata.SESSION_START_INFO_TAG]
+    content = value.metadata.plugin_data.content
+    start = hparams_metadata.parse_session_start_info_plugin_data(content)
+    return {name: getattr(v, v.WhichOneof("kind")) for name, v in start.hparams.items()}
+
+
+def test_each_candidates_params_are_a_row_of_hparams_and_in_the_leaderboard(tmp_path):
+    selector = Scripted({"a": 0.5, "b": 0.2})
+    selector.params = {"a": {"lr": 0.1, "act": "a|b"}, "b": {"lr": 0.3}}
+    with TensorBoardLogger(selector, tmp_path) as logger:
+        selector.play(20)
+        logger.log_hparams({"seed": 1}, {})
+    assert {name: settings_in(tmp_path / "experts" / name) for name in "ab"} == selector.params
+    assert settings_in(tmp_path) == {"seed": 1, "lr": 0.3}
+    assert last_string(tmp_path, "leaderboard").splitlines()[2].endswith(b"lr=0.3")
+
+
+def test_a_reward_is_named_in_the_charts_and_negative_forecasts_are_drawn(tmp_path):
+    selector = Selector(toys.pool(), 2, score=lambda o, y: o.argmax(1) == y, maximize=True)
+    with TensorBoardLogger(selector, tmp_path) as logger:
+        toys.run(selector, 40)
+        logger.save_picture(tmp_path / "run.svg")
+    assert b"Mean negative reward" in last_string(tmp_path, "leaderboard")
+    assert b"Served negative reward" in last_string(tmp_path, "custom_scalars__config__")
+    picture = (tmp_path / "run.svg").read_text("utf-8")
+    assert "Served negative reward" in picture
+    assert "Forecast, 80% band" in picture
+
+
+def test_a_round_with_no_label_is_left_out_of_loss_and_regret(tmp_path):
+    selector = Scripted({"a": 0.5})
+    with TensorBoardLogger(selector, tmp_path, optimal_loss=0.25):
+        selector.play(40, lambda t: math.nan if t % 2 else 0.5, lambda t: 0 if t % 2 else 8)
+    main = curves(tmp_path)
+    assert (main["served/mean_loss"][40], main["regret/cumulative"][40]) == (0.5, 20 * 0.25)
+
+
+def test_of_hundreds_of_newcomers_only_the_first_few_and_the_leaders_get_curves(tmp_path):
+    selector = Scripted({"first": 0.5})
+    with TensorBoardLogger(selector, tmp_path):
+        for number in range(300):
+            selector.means = {"first": 0.5, f"n{number}": -1.0 if number % 100 == 99 else 2.0}
+            selector.play(600)  # Longer than the gap between two points.
+    runs = {run.name for run in tmp_path.glob("experts/*")}
+    assert runs == {"first", "n99", "n199", "n299", *(f"n{number}" for number in range(15))}
+    main = curves(tmp_path)
+    assert {tag.removeprefix("ucb/") for tag in main if tag.startswith("ucb/")} == runs
+    assert main["leader/mean_loss"].keys() == main["served/loss"].keys()
+    assert set(main["leader/mean_loss"].values()) == {0.5, -1.0}
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_leaders_that_have_left_cost_no_state_and_keep_their_curves(tmp_path, remote):
+    place = f"memory://{tmp_path.name}" if remote else tmp_path
+    selector, state = Scripted({"n0": 0.5}), None
+    for first in (0, 40, 80):
+        with TensorBoardLogger(selector, place, state=state) as logger:
+            for number in range(first, first + 40):
+                selector.means = {f"n{number}": 0.5}
+                selector.play(200)
+            state = through_a_file(logger.state_dict())
+        remembered = re.findall(r"\bn(\d+)", repr([state["events"], state["dashboard"]]))
+        assert set(remembered) == {str(first + 39)}
+    if remote:
+        fsspec.filesystem("memory").get(f"/{tmp_path.name}/", f"{tmp_path}/", recursive=True)
+    assert all(curves(tmp_path / f"experts/n{number}")["experts/ucb"] for number in range(120))
+
+
+def test_a_full_overlay_makes_room_for_a_new_leader(tmp_path):
+    selector = Scripted({f"e{index}": 1.0 for index in range(100)}, budget=100)
+    with TensorBoardLogger(selector, tmp_path) as logger:
+        for index in range(0, 100, 5):
+            selector.means |= {f"e{each}": -index for each in range(index, index + 5)}
+            selector.play(250)
+        assert len(logger.state_dict()["dashboard"]["overlaid"]) == 64
+    assert max(curves(tmp_path / "experts/e99")["experts/ucb"]) == selector.rounds
 
 
 def test_a_logger_that_is_dropped_finishes_and_frees_its_selector(tmp_path):

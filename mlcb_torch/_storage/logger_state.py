@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
-STATE_FORMAT = 2
-"""Format 1 lacks `lowest_forecast` and `bound`, which then start at their defaults."""
+STATE_FORMAT = 3
+"""A field that an earlier format lacks starts at its default."""
 
 
 @dataclass(slots=True)
@@ -33,12 +33,16 @@ class EventFiles:
     token: str
     """Ends the names of this run's files. A resumed run inherits it."""
     sizes: dict[str, int] = field(default_factory=dict)
-    """In bytes, by the file's path within the log folder."""
+    """Of the files that may still grow, in bytes, by their paths within the log folder."""
+    newest: str = ""
+    """The name of the last file to be begun. Names sort by time."""
 
 
 @dataclass(slots=True)
 class RunTotals:
     rounds: int = 0
+    unscored: int = 0
+    """Rounds whose batch had no label, which add nothing to the regret."""
     loss: float = 0.0
     """Of the rounds' means, as in the paper's regret."""
     examples: int = 0
@@ -82,9 +86,13 @@ class LastPoint(NamedTuple):
 class Shown:
     """What TensorBoard has been given, so that it is not written again."""
 
-    overlaid: list[str] = field(default_factory=list)
-    """The experts that have a TensorBoard run of their own."""
+    charted: dict[str, None] = field(default_factory=dict)
+    """The experts in the pool that get curves."""
+    ever_charted: int = 0
+    overlaid: dict[str, str] = field(default_factory=dict)
+    """Those of them that have a TensorBoard run of their own, with that run once it is named."""
     written: dict[str, LastPoint] = field(default_factory=dict)
+    leader_at: int = 0
     advisor: str = ""
     ranked_at: int = 0
     ranked: tuple[str, list[str], int, bool] | None = None
@@ -143,6 +151,8 @@ class LoggerState:
                 "Save the two states together, and load the selector's first."
             )
         shown = Shown(**_copied(stored["dashboard"]))
+        if stored["format"] < 3:
+            shown.overlaid = dict.fromkeys(shown.overlaid, "")
         shown.written = {name: LastPoint(*point) for name, point in shown.written.items()}
         return cls(
             Progress(**stored["progress"]),

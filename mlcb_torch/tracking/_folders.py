@@ -8,6 +8,7 @@ from pathlib import Path, PurePath
 from typing import Any, Protocol
 
 from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._storage.files import replacing
 
 Location = str | os.PathLike[str]
 
@@ -32,6 +33,9 @@ class Storage(Protocol):
     def append(self, name: str, record: bytes) -> None:
         """Add all of `record` or none of it, to a file that only this object writes."""
 
+    def release(self, name: str) -> None:
+        """Let go of a file to which nothing more will be added."""
+
     def flush(self, *, can_wait: bool = False) -> None:
         """Put all that was appended where readers see it."""
 
@@ -47,7 +51,8 @@ def write_file(location: Location, content: bytes) -> None:
     place = _locate(location)
     if isinstance(place, Path):
         place.parent.mkdir(parents=True, exist_ok=True)
-        place.write_bytes(content)
+        with replacing(place) as file:
+            file.write(content)
     else:
         _upload(*place, content)
 
@@ -81,6 +86,9 @@ class _LocalFolder:
             with contextlib.suppress(OSError):
                 os.ftruncate(descriptor, os.fstat(descriptor).st_size - written)
             raise OSError("no space is left on the device")
+
+    def release(self, name: str) -> None:
+        os.close(self._descriptors.pop(name))
 
     def flush(self, *, can_wait: bool = False) -> None:
         pass
@@ -118,6 +126,12 @@ class _RemoteFolder:
     def append(self, name: str, record: bytes) -> None:
         self._contents.setdefault(name, bytearray()).extend(record)
         self._changed.add(name)
+
+    def release(self, name: str) -> None:
+        content = self._contents.pop(name)
+        if name in self._changed:
+            self._changed.remove(name)
+            _upload(self._system, f"{self._root}/{name}", bytes(content))
 
     def flush(self, *, can_wait: bool = False) -> None:
         if (start := time.monotonic()) < self._next_upload and can_wait:
