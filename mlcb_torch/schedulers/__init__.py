@@ -12,11 +12,16 @@ from mlcb_torch.schedulers.base import BaseScheduler
 from mlcb_torch.schedulers.mlcb import MLCB
 from mlcb_torch.schedulers.protocol import (
     AdviceAware,
+    Comparing,
     Forecasting,
+    Inheriting,
+    Judging,
     Plan,
     Scheduler,
     SizeAware,
     SwapAware,
+    Timed,
+    Watching,
 )
 from mlcb_torch.schedulers.state import RuleState
 
@@ -28,6 +33,7 @@ __all__ = [
     "AdviceAware",
     "BaseScheduler",
     "CombUCB1",
+    "Comparing",
     "Corral",
     "Drift",
     "DynamicBalancing",
@@ -35,6 +41,8 @@ __all__ = [
     "Exp3P",
     "Forecasting",
     "HInf",
+    "Inheriting",
+    "Judging",
     "LimitedAdvice",
     "Plan",
     "RoundRobin",
@@ -43,4 +51,6 @@ __all__ = [
     "SizeAware",
     "SuccessiveHalving",
     "SwapAware",
+    "Timed",
+    "Watching",
 ]

@@ -40,7 +40,8 @@ class BaseScheduler(ABC):
         self._budget = 0
         self._rounds = 0
         self._candidates = np.zeros(0, dtype=np.int64)
-        """The active experts' indices, ascending."""
+        """The indices of the active experts that can train, ascending."""
+        self._watched: list[int] = []
         self._plan = Plan((), -1)
         self._state = self._state_type()
         self._holding, self._kept_in_memory = Holding(), 0
@@ -82,7 +83,16 @@ class BaseScheduler(ABC):
     def add(self) -> None:
         self._admit(1)
 
+    def watch(self, index: int) -> None:
+        self.retire(index)
+        self._watched.append(index)
+        self._replan()
+
     def retire(self, index: int) -> None:
+        if index in self._watched:
+            self._watched.remove(index)
+            self._replan()
+            return
         self._ledger.active[index] = False
         self._candidates = np.flatnonzero(self._ledger.active)
         self._holding.forget(index)
@@ -96,7 +106,10 @@ class BaseScheduler(ABC):
         self._rounds += 1
         for index, scores in feedback.items():
             self._ledger.record(index, scores)
-        self._learn(feedback, served)
+        if self._watched:
+            feedback = {i: scores for i, scores in feedback.items() if i not in self._watched}
+        if len(self._candidates):
+            self._learn(feedback, served)
         (train, advisor), ledger, kept = self._plan, self._ledger, self._kept_in_memory
         if kept and self._holding.goes_on(train, ledger.updates, kept):
             self._plan = Plan(train, min((advisor, *train), key=ledger.ucb.item))
@@ -104,7 +117,8 @@ class BaseScheduler(ABC):
             self._replan()
 
     def ranking(self) -> list[int]:
-        return self._lowest(self._ledger.ucb, len(self._candidates))
+        ranked = self._lowest(self._ledger.ucb, len(self._candidates))
+        return sorted(ranked + self._watched, key=self._ledger.ucb.item)
 
     def interval(self, index: int) -> Interval:
         return self._ledger.interval(index)
@@ -132,6 +146,7 @@ class BaseScheduler(ABC):
             "train": list(self._plan.train),
             "advisor": self._plan.advisor,
             "rule": self._own_state(),
+            "watched": list(self._watched),
             "holding": self._holding.to_dict(),
         }
 
@@ -145,6 +160,7 @@ class BaseScheduler(ABC):
         self._rng.bit_generator.state = state["rng"]
         self._budget, self._rounds = state["budget"], state["rounds"]
         self._candidates = np.flatnonzero(self._ledger.active)
+        self._watched = list(state.get("watched", ()))
         self._plan = Plan(tuple(state["train"]), state["advisor"])
         self._holding = Holding.from_dict(state["holding"]) if "holding" in state else Holding()
         if self._state_type is not RuleState:
@@ -189,6 +205,10 @@ class BaseScheduler(ABC):
     def _replan(self) -> None:
         self._holding.rounds_left = 0
         self._plan = self._choose() if len(self._candidates) else Plan((), -1)
+        if self._watched:
+            train, advisor = self._plan
+            able = [advisor, *self._watched] if train else self._watched
+            self._plan = Plan(train, min(able, key=self._ledger.ucb.item))
 
 
 def _few_lowest(values: np.ndarray, count: int) -> list[int] | None:

@@ -1,6 +1,6 @@
 """What a selector needs from whoever decides who trains and who advises."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from mlcb_torch.bounds import Feedback, Forecast, Interval
@@ -8,7 +8,7 @@ from mlcb_torch.bounds import Feedback, Forecast, Interval
 
 class Plan(NamedTuple):
     train: tuple[int, ...]
-    """Exactly min(budget, active experts) distinct active experts."""
+    """Exactly min(budget, active experts) distinct active experts, not counting the watched."""
     advisor: int
     """An active expert, or -1 once none is left."""
 
@@ -101,3 +101,56 @@ class SwapAware(Protocol):
 
         Called after `start` and after a load, when experts are parked. It must not change the plan.
         """
+
+
+@runtime_checkable
+class Comparing(Protocol):
+    """Two more methods for a scheduler that compares experts' advice on the same batches."""
+
+    def contenders(self) -> Sequence[int]:
+        """Whose advice to score on the coming batch, besides the advisor's. Changes nothing."""
+
+    def tell_contenders(self, advice: Mapping[int, Feedback]) -> None:
+        """The scores of the present advice on this batch, for all of whom they are known.
+
+        Called before every round is observed. The advisor is among them unless its answer was
+        given earlier, and a contender may be missing. It must not change the plan.
+        """
+
+
+@runtime_checkable
+class Judging(Protocol):
+    """One more method for a scheduler that can tell whether its winner is settled."""
+
+    def rivals(self) -> list[int]:
+        """The active experts that could still beat the leader, best first."""
+
+
+@runtime_checkable
+class Timed(Protocol):
+    """Two more methods for a scheduler that can make use of a known end."""
+
+    def expect_end(self, rounds_left: float | None) -> None:
+        """Only the best expert at the end counts, and that is about this many rounds away.
+
+        None takes it back. It may be called at any time, and must not change the plan.
+        """
+
+    def tell_cost(self, index: int, seconds: float) -> None:
+        """What this expert's update took. Called only when the end is set by the clock."""
+
+
+@runtime_checkable
+class Watching(Protocol):
+    """One more method for a scheduler that can rank an expert which never trains."""
+
+    def watch(self, index: int) -> None:
+        """Never plan to train this expert. It may advise, and `observe` gets its feedback."""
+
+
+@runtime_checkable
+class Inheriting(Protocol):
+    """One more method for a scheduler that can make use of a newcomer's parentage."""
+
+    def inherit(self, index: int, parent: int) -> None:
+        """The expert that was just added starts from the weights of the active expert `parent`."""
