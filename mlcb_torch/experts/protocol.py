@@ -13,13 +13,16 @@ class Expert(Protocol):
 
     An expert draws from its own random generator, so that it behaves the same in any pool.
     `mlcb_torch.testing.ExpertSuite` checks an implementation.
+
+    Two attributes are optional. `params` is a dict of its settings, for rows and reports.
+    `is_fixed = True` says that it never learns, so that it is only ever asked to `advise`.
     """
 
     def advise(self, x: Any) -> Any:
         """The safe advice for a batch. Changes nothing; other threads may call it at any time."""
 
     def play(self, x: Any, y: Any) -> Any:
-        """The current iterate's outputs, which are scored.
+        """The current iterate's outputs, which are scored, or else `OwnScores`.
 
         `y` is for preparing the step and must not affect the outputs. Raise here, not in `learn`,
         if the batch is unusable.
@@ -44,13 +47,22 @@ class Expert(Protocol):
         """Become the expert that was saved, sharing no memory with `state`."""
 
 
+class OwnScores(NamedTuple):
+    """What `play` gives in place of outputs, when training is not `loss(model(x), y)`."""
+
+    values: Tensor | None = None
+    """What it is ranked by, in one dimension. None asks for the selector's score of its advice."""
+    is_loss: bool = False
+    """The one value is its training loss: lower is better even under `maximize`, and another
+    expert's may be on another scale."""
+
+
 class Played(NamedTuple):
     """One expert's part of `JointSteps.play`."""
 
     outputs: Any
     loss: Tensor | None = None
-    """Its training loss, or a mean that it is part of, left unread so that no device is waited
-    for. If it turns out not to be finite, the expert is rewound and plays again alone."""
+    """Its own training loss, if reading it would wait for a device. The caller must check it."""
 
 
 class JointSteps(Protocol):
@@ -87,8 +99,8 @@ class Weighted(Protocol):
         """Where it wants its batches. The pool moves a batch to each device once."""
 
     @property
-    def loss(self) -> Callable[[Any, Any], Tensor]:
-        """What it trains on, by which the pool tells whether the default score can be right."""
+    def loss(self) -> Callable[[Any, Any], Tensor] | None:
+        """What it trains on, to be looked at and never called. None if it has a step of its own."""
 
     def trained_weights(self) -> list[Tensor]:
         """What its steps change. No two experts of a pool may have one of these in common."""
@@ -120,3 +132,11 @@ class Repairable(Protocol):
         `x` is a fresh training batch. Returns what it serves from now on, as in "its newest
         weights", or None if no remedy is left.
         """
+
+
+@runtime_checkable
+class Heir(Protocol):
+    """An optional method, for an expert that can start from what another has learned."""
+
+    def inherit(self, parent: Any) -> bool:
+        """Take over what fits, and keep its own settings. False if it has changed nothing."""

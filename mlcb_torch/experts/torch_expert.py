@@ -14,6 +14,7 @@ from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.loss_parts import loss_modules
 from mlcb_torch.averaging import Averaging, as_averaging
 from mlcb_torch.experts._torch.copying import Copier, copy_module, keeping
+from mlcb_torch.experts._torch.inheritance import inherit
 from mlcb_torch.experts._torch.joint import TOGETHER
 from mlcb_torch.experts._torch.random import seed_from_global_state
 from mlcb_torch.experts._torch.trainer import Setup, Trainer
@@ -40,6 +41,7 @@ class TorchExpert:
         clip_grad_norm: The gradients' largest total norm.
         autocast: `torch.bfloat16`, or `torch.float16` (with loss scaling), for mixed precision.
         seed: For dropout and lazy modules. Follows `torch.manual_seed` unless given.
+        params: Its settings, for rows and reports.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class TorchExpert:
         clip_grad_norm: float | None = None,
         autocast: torch.dtype | None = None,
         seed: int | None = None,
+        params: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, got {model!r}.")
@@ -72,6 +75,7 @@ class TorchExpert:
         if autocast not in (None, torch.bfloat16, torch.float16):
             raise ValueError(f"autocast must be torch.bfloat16 or torch.float16, got {autocast!r}.")
         self.model, self.optimizer = model, optimizer
+        self.params = dict(params or {})
         self._regret_bound = regret_bound
         setup = Setup(
             model,
@@ -134,6 +138,14 @@ class TorchExpert:
 
     def repair_advice(self, x: Any) -> str | None:
         return self.trainer.repair(x)
+
+    def inherit(self, parent: object) -> bool:
+        """Start from `parent`'s weights, average and moments, and keep its own settings.
+
+        Returns False, with nothing changed, unless both models have tensors of the same shapes.
+        """
+        with torch.no_grad():
+            return isinstance(parent, TorchExpert) and inherit(self.trainer, parent.trainer)
 
     def joint_steps(self) -> JointSteps | None:
         # A subclass may have its own `play` or `learn`.

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mlcb_torch.experts import PhasedElimination, action_loss
-from mlcb_torch.experts._elimination import _optimal_design
+from mlcb_torch.experts._bandits.elimination import _optimal_design
 from mlcb_torch.streams.bandit import BanditStream
 from mlcb_torch.testing import ExpertSuite
 

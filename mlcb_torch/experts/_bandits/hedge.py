@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from mlcb_torch._common.actions import own_slots
-from mlcb_torch.experts._arms import Losses
-from mlcb_torch.experts._vector import RegretBound, VectorExpert
+from mlcb_torch.experts._bandits.arms import Losses
+from mlcb_torch.experts._bandits.vector import RegretBound, VectorExpert
 
 
 class Hedge(VectorExpert):

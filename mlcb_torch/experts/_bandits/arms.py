@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcb_torch._common.actions import own_slots
-from mlcb_torch.experts._vector import RegretBound, VectorExpert
+from mlcb_torch.experts._bandits.vector import RegretBound, VectorExpert
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlcb_torch._common.actions import own_slots
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch.experts._vector import RegretBound, VectorExpert
+from mlcb_torch.experts._bandits.vector import RegretBound, VectorExpert
 
 
 class _Tuning(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds.unbounded import tail_exponent
-from mlcb_torch.experts._heavy_tailed import UnboundedArmExpert, feature_table
-from mlcb_torch.experts._vector import RegretBound
+from mlcb_torch.experts._bandits.heavy_tailed import UnboundedArmExpert, feature_table
+from mlcb_torch.experts._bandits.vector import RegretBound
 
 _FIRST_PHASE = 16
 """Its length in updates. Each later phase is twice as long as the one before."""

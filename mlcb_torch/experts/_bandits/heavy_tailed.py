@@ -9,8 +9,8 @@ import numpy as np
 
 from mlcb_torch._common.checks import number, whole_number
 from mlcb_torch.bounds.unbounded import tail_exponent
-from mlcb_torch.experts._arms import ArmExpert, Losses, confidence_level, warm_up
-from mlcb_torch.experts._vector import RegretBound
+from mlcb_torch.experts._bandits.arms import ArmExpert, Losses, confidence_level, warm_up
+from mlcb_torch.experts._bandits.vector import RegretBound
 
 # The published thresholds follow the confidence level, which means keeping every sample. These are
 # fixed at the level of update 150, and the radius pays for the difference.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcb_torch._common.checks import number
-from mlcb_torch.experts._arms import ArmExpert, Losses, confidence_level, warm_up
-from mlcb_torch.experts._vector import RegretBound
+from mlcb_torch.experts._bandits.arms import ArmExpert, Losses, confidence_level, warm_up
+from mlcb_torch.experts._bandits.vector import RegretBound
 
 
 class UCB(ArmExpert):
