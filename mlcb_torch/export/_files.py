@@ -19,7 +19,7 @@ from mlcb_torch.export._likeness import patches, plain_name, probe, uncompiled
 from mlcb_torch.pretrained._wrappers import Wrapper
 from mlcb_torch.streams.protocol import Stream
 
-FORMAT = 2
+FORMAT = 3
 WEIGHTS, DESCRIPTION = "best_model.pt", "best_model.json"
 _KEYS = {
     "name",

@@ -350,7 +350,7 @@ def pickled_object():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda: amend(format=3), "Upgrade"),
+        (lambda: amend(format=99), "Upgrade"),
         (lambda: amend(layers=[{"type": "DataParallel", "args": {}}]), "unknown to this version"),
         (lambda: Path("run/best_model.json").write_text('{"form'), "json is damaged"),
         (lambda: Path("run/best_model.json").write_text('{"format": 1}'), "json is damaged"),
