@@ -1,0 +1,173 @@
+"""The keys `serve.*`: once the history is learned, answer requests over HTTP."""
+
+import errno
+import os
+import socket
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mlcb_torch._common.checks import whole_number
+from mlcb_torch.cli._config.errors import suggestion
+
+if TYPE_CHECKING:
+    from mlcb_torch._run.signals import StopRequest
+    from mlcb_torch.selector import Selector
+
+TOKEN_VARIABLE = "MLCB_TOKEN"
+_EXTRA = ("fastapi", "uvicorn", "prometheus_client")
+_HOW_TO_GIVE_TOKEN = (
+    f"Put one in the variable {TOKEN_VARIABLE}, or name its file in serve.token_file."
+)
+
+
+@dataclass(frozen=True)
+class _Keys:
+    port: int
+    host: str = "127.0.0.1"
+    token_file: str | None = None
+    batch_size: int = 16
+    max_wait: float = 2
+    max_requests: int = 100_000
+    max_age: float = 7 * 24 * 3600
+    max_body: int = 1 << 20
+    fsync: bool = False
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "_Keys":
+        from mlcb_torch.serving._service import check_limits
+
+        if "token" in given:
+            raise ValueError(
+                f"A token is no setting, as settings are written to the run's folder. "
+                f"{_HOW_TO_GIVE_TOKEN}"
+            )
+        for key in given.keys() - (known := [field.name for field in fields(cls)]):
+            raise ValueError(f"There is no key serve.{key}. {suggestion(key, known)}")
+        whole = {k: int(v) for k, v in given.items() if isinstance(v, float) and v.is_integer()}
+        keys = cls(**{**given, **whole})  # As in 1e6.
+        if whole_number("serve.port", keys.port, 0) > 65535:
+            raise ValueError(f"serve.port must be at most 65535, got {keys.port}.")
+        if not isinstance(keys.host, str) or not keys.host:
+            raise ValueError(f"serve.host must be an address such as 127.0.0.1, got {keys.host!r}.")
+        if not isinstance(keys.fsync, bool):
+            raise ValueError(f"serve.fsync must be true or false, got {keys.fsync!r}.")
+        whole_number("serve.max_body", keys.max_body)
+        check_limits("serve.", keys.batch_size, keys.max_wait, keys.max_requests, keys.max_age)
+        return keys
+
+
+class Server:
+    """It holds the port from the start, and answers 503 until `serve` is called."""
+
+    def __init__(self, keys: _Keys, stack: ExitStack) -> None:
+        from mlcb_torch.serving._app import Routes
+        from mlcb_torch.serving._server import Guard, is_loopback, running
+
+        if (token := _token(keys.token_file)) is None and not is_loopback(keys.host):
+            raise ValueError(
+                f"serve.host={keys.host} can be reached from other machines, so it needs a token. "
+                f"{_HOW_TO_GIVE_TOKEN}"
+            )
+        listener = stack.enter_context(_listener(keys.host, keys.port))
+        host = f"[{keys.host}]" if ":" in keys.host else keys.host
+        self._url = f"http://{host}:{listener.getsockname()[1]}"
+        self._keys, self._http = keys, stack
+        self._routes = Routes(keys.max_body, has_token=token is not None)
+        self._thread = stack.enter_context(running(Guard(self._routes.app, token), listener))
+
+    def check(self, preprocessing: Mapping[str, Any]) -> None:
+        if preprocessing["kind"] not in ("table", "text"):
+            raise ValueError(
+                "serve.port needs stream=table or stream=text, whose columns say what a request "
+                "holds. For other data, see mlcb_torch.serving.Codec."
+            )
+
+    def serve(
+        self,
+        selector: "Selector",
+        preprocessing: Mapping[str, Any],
+        folder: Path,
+        *,
+        state: Mapping[str, Any] | None,
+        save: Callable[[dict[str, Any]], object],
+        checkpoint_seconds: float | None,
+        stop: "StopRequest",
+    ) -> None:
+        """Serve until asked to stop. Then finish the calls under way, learn all labels and save."""
+        from mlcb_torch.serving import Service
+
+        keys = self._keys
+        self._routes.service = service = Service(
+            selector,
+            preprocessing,
+            folder,
+            batch_size=keys.batch_size,
+            max_wait=keys.max_wait,
+            max_requests=keys.max_requests,
+            max_age=keys.max_age,
+            checkpoint_seconds=None if checkpoint_seconds == float("inf") else checkpoint_seconds,
+            fsync=keys.fsync,
+            save=save,
+            state=state,
+        )
+        print(
+            f"Serving on {self._url}, as {self._url}/docs describes. Ctrl-C stops it.", flush=True
+        )
+        while stop.signal is None and self._thread.is_alive():
+            time.sleep(0.1)
+            if stop.postponed:
+                service.save()
+                stop.pass_on_postponed()
+        self._http.close()
+        service.close()
+        if stop.signal is None:
+            raise RuntimeError("The HTTP server has ended by itself. All that it took is saved.")
+
+
+@contextmanager
+def listening(settings: Mapping[str, Any]) -> Iterator[Server]:
+    """Raises at once for whatever would keep the run from serving once it has learned."""
+    if absent := [name for name in _EXTRA if find_spec(name) is None]:
+        raise ImportError(
+            f"serve.port needs {', '.join(absent)}. Install the extra: "
+            "pip install 'mlcb-torch[serve]'."
+        )
+    with ExitStack() as stack:
+        yield Server(_Keys.read(settings), stack)
+
+
+def _token(file: str | None) -> str | None:
+    """No message shows the token, or the file's name, which may be a token given by mistake."""
+    try:
+        token = (
+            os.environ.get(TOKEN_VARIABLE, "")
+            if file is None
+            else Path(str(file)).expanduser().read_text("utf-8-sig", errors="replace")
+        ).strip()
+    except OSError as error:
+        raise ValueError(f"serve.token_file cannot be read: {error.strerror}.") from None
+    if not token and file is None:
+        return None
+    if not (token and token.isascii() and token.isprintable()):
+        raise ValueError("The token must be one line of ASCII text. Try `openssl rand -hex 32`.")
+    return token
+
+
+def _listener(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise OSError(
+                f"Port {port} is in use. Stop what listens there, or choose another serve.port."
+            ) from None
+        raise OSError(f"Cannot listen on serve.host={host}, serve.port={port}: {error}.") from None
+    # Connections inherit this. Without it, an answer's body can wait 40 ms behind its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
