@@ -34,4 +34,5 @@ day_first: null     # is 01/02/2024 in February?
 quotes: null        # false reads quotation marks as text; true always as quoting
 sheet: null         # a workbook's sheet, by name or by number from 1
 
-edition: 2          # of the reading rules; a stored run keeps its own
+reader_version: 3   # of the reading rules; a stored run keeps its own
+edition: null       # another name for reader_version, which it overrules

@@ -6,12 +6,12 @@ from itertools import islice
 import numpy as np
 
 from mlcb_torch.streams._shuffle import permutation, random_keys
+from mlcb_torch.streams.table._encode.schema import Schema
+from mlcb_torch.streams.table._infer.scan import TableScan
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._record_file import RecordFile
 from mlcb_torch.streams.table._rows import TableRow, chunks, log, shown
-from mlcb_torch.streams.table._scan import TableScan
-from mlcb_torch.streams.table._schema import Schema
 from mlcb_torch.streams.table._settings import TableSettings
-from mlcb_torch.streams.table._table import Table
 
 _BUFFER_CELLS = 2_000_000
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mlcb_torch._common.checks import whole_number
-from mlcb_torch.streams.table._editions import EDITION
+from mlcb_torch.streams.table._versions import READER_VERSION
 
 log = logging.getLogger("mlcb_torch")
 
@@ -51,7 +51,7 @@ class FileFormat:
     day_first: bool | None = None
     quotes: bool | None = None
     sheet: str | int | None = None
-    edition: int = EDITION
+    version: int = READER_VERSION
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -74,10 +74,10 @@ class FileFormat:
         for field in ("day_first", "quotes"):
             if not isinstance(value := getattr(self, field), bool | None):
                 raise ValueError(f"`{field}` must be true or false, got {value!r}.")
-        if whole_number("`edition`", self.edition) > EDITION:
+        if whole_number("`reader_version`", self.version) > READER_VERSION:
             raise ValueError(
-                f"This version reads tables up to `edition={EDITION}`, not {self.edition}. "
-                "Upgrade mlcb_torch."
+                f"This release reads tables up to `reader_version={READER_VERSION}`, not "
+                f"{self.version}. Upgrade mlcb_torch."
             )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch.streams.table._cells import TextRules
+from mlcb_torch.streams.table._infer.cells import TextRules
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class TableSettings:
     kinds: Mapping[str, list[str]]
     """The names of the columns whose kind the user has given, by kind."""
     rules: TextRules
-    edition: int
+    version: int
     warmup_is_spread: bool = False
     """Whether the warm-up is drawn from all of a file, even one that keeps its order."""
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from mlcb_torch.streams._shuffle import permuted, random_keys
+from mlcb_torch.streams.table._encode.schema import Schema
+from mlcb_torch.streams.table._infer.scan import TableScan
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._record_file import RecordFile
 from mlcb_torch.streams.table._rows import TableRow, chunks, log, shown
-from mlcb_torch.streams.table._scan import TableScan
-from mlcb_torch.streams.table._schema import Schema
 from mlcb_torch.streams.table._settings import TableSettings
-from mlcb_torch.streams.table._table import Table
 
 _BLOCK_ROWS, _BLOCK_INPUTS = 2048, 1 << 20
 _ROWS_PER_MESSAGE = 1_000_000

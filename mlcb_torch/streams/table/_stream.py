@@ -15,16 +15,16 @@ from torch import Tensor, nn
 
 from mlcb_torch.streams.base import FiniteStream
 from mlcb_torch.streams.protocol import Batch, StreamInfo
-from mlcb_torch.streams.table._cells import MISSING, TextRules
-from mlcb_torch.streams.table._editions import EDITION
+from mlcb_torch.streams.table._encode.schema import Schema
+from mlcb_torch.streams.table._encode.target import Classes
+from mlcb_torch.streams.table._infer.cells import MISSING, TextRules
+from mlcb_torch.streams.table._infer.scan import TableScan
 from mlcb_torch.streams.table._piped import PipedRows, first_block_size
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._rows import FileFormat, Request, log
-from mlcb_torch.streams.table._scan import TableScan
-from mlcb_torch.streams.table._schema import Schema
 from mlcb_torch.streams.table._settings import TableSettings, texts
 from mlcb_torch.streams.table._stored import StoredRows
-from mlcb_torch.streams.table._table import Table
-from mlcb_torch.streams.table._target import Classes
+from mlcb_torch.streams.table._versions import READER_VERSION
 
 STATE_FORMAT = 1
 _ORDER_SETTINGS = ("seed", "shuffle", "holdout", "max_holdout", "warmup", "buffer")
@@ -49,13 +49,14 @@ class TableState(TypedDict):
     encoding: str
     """The checksum of the stream's `preprocessing`."""
     edition: int
-    """Absent from a state of edition 1 that a release saved."""
+    """The reader's version. Absent from a state of version 1 that a release saved."""
 
 
 class TableStream(FiniteStream):
     """Batches from a table in a file, a folder or a pipe. See docs/guides/tables.md.
 
-    With `many_passes`, a large file gets larger batches than `batch_size`.
+    With `many_passes`, a large file gets larger batches than `batch_size`. `edition` is another
+    name for `reader_version`.
     """
 
     noun = "rows"
@@ -91,7 +92,8 @@ class TableStream(FiniteStream):
         day_first: bool | None = None,
         quotes: bool | None = None,
         sheet: str | int | None = None,
-        edition: int = EDITION,
+        reader_version: int = READER_VERSION,
+        edition: int | None = None,
         many_passes: bool = False,
     ) -> None:
         if path is None or target is None:
@@ -99,6 +101,7 @@ class TableStream(FiniteStream):
                 "A table needs `path=FILE` (- for standard input) and `target=COLUMN`."
             )
         super().__init__(batch_size, seed)
+        version = reader_version if edition is None else edition
         gaps = MISSING if missing is None else texts(missing)
         kinds = {
             "number": numeric,
@@ -122,11 +125,11 @@ class TableStream(FiniteStream):
             bad_rows=bad_rows,
             kinds={kind: texts(names) for kind, names in kinds.items()},
             rules=TextRules(frozenset(word.strip().casefold() for word in gaps), match_case),
-            edition=edition,
+            version=version,
         )
         self._path, self._chooses_warmup = path, warmup is None
         self._file_format = FileFormat(
-            encoding, delimiter, header, decimal, day_first, quotes, sheet, edition
+            encoding, delimiter, header, decimal, day_first, quotes, sheet, version
         )
         self._read()
         if many_passes and self.can_repeat:
@@ -136,19 +139,20 @@ class TableStream(FiniteStream):
 
     def _read(self) -> None:
         settings, file_format = self._given, self._file_format
-        if settings.edition == 1 and file_format.quotes is None:
+        if settings.version == 1 and file_format.quotes is None:
             file_format = replace(file_format, quotes=True)
         expected = [settings.target, *settings.kinds["raw_text"]]
         table = Table(self._path, Request(file_format, expected, head_rows=settings.warmup))
         self._is_file = table.is_file
-        if self._chooses_warmup and table.repeatable and settings.edition > 1:
+        if self._chooses_warmup and table.repeatable and settings.version > 1:
             rows = min(max(_SHORT_WARMUP, _WARMUP_CELLS // len(table.names)), _LONG_WARMUP)
             settings = replace(settings, warmup=rows, warmup_is_spread=True)
         self._settings = settings
         self._source = _examples(table, settings)
         self._sample = None if self._text_columns else _sample(self._source.schema)
         self._encoded_held_out: tuple[np.ndarray, np.ndarray] | None = None
-        self._encoding = _digest(self.preprocessing())
+        self._first_description = self.preprocessing()  # A pipe's classes may grow.
+        self._encoding = _digest(self._first_description)
 
     @property
     def info(self) -> StreamInfo:
@@ -240,7 +244,7 @@ class TableStream(FiniteStream):
             data=self._source.scan.digest.hexdigest(),
             piped=isinstance(self._source, PipedRows),
             encoding=self._encoding,
-            edition=self._settings.edition,
+            edition=self._settings.version,
         )
         return dict(state)
 
@@ -253,7 +257,9 @@ class TableStream(FiniteStream):
             )
         if not TableState.__required_keys__ <= state.keys():
             raise ValueError("The saved run did not read a table. Resume it with its own stream.")
-        if state["edition"] != self._settings.edition:
+        if state["encoding"] == _digest(self._first_description | {"edition": state["edition"]}):
+            state["encoding"] = self._encoding  # Both versions make the same of this table.
+        elif state["edition"] != self._settings.version:
             self._read_again(state["edition"])
         now = self.state_dict()
         for name, value in now["settings"].items():
@@ -283,13 +289,13 @@ class TableStream(FiniteStream):
             )
         self.batches = state["batches"]
 
-    def _read_again(self, edition: int) -> None:
-        cause = f"The saved run read its table by the rules of `edition={edition}`"
+    def _read_again(self, version: int) -> None:
+        cause = f"The saved run read its table by the rules of `reader_version={version}`"
         if not self._is_file:
             raise ValueError(f"{cause}. Open the stream with that setting.")
         log.warning("%s, so it is read again. Models must be built for those inputs.", cause)
-        self._file_format = replace(self._file_format, edition=edition)
-        self._given = replace(self._given, edition=edition)
+        self._file_format = replace(self._file_format, version=version)
+        self._given = replace(self._given, version=version)
         self._read()
 
 

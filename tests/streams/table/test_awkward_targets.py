@@ -13,7 +13,7 @@ from torch import nn
 
 from mlcb_torch.export import load_best_model
 from mlcb_torch.streams.table import TableStream, decode_numbers, encode_rows
-from mlcb_torch.streams.table._rare import best_f1_threshold
+from mlcb_torch.streams.table._encode.rare import best_f1_threshold
 
 RUN = ("stream=table", "stream.path=t.csv", "stream.target=y", "hydra.run.dir=run")
 

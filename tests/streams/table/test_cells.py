@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from mlcb_torch.streams.table._dates import is_date, parse_date, parse_time
+from mlcb_torch.streams.table._infer.dates import is_date, parse_date, parse_time
+from mlcb_torch.streams.table._infer.units import split_unit
 from mlcb_torch.streams.table._numbers import parse_number
-from mlcb_torch.streams.table._units import split_unit
 from mlcb_torch.streams.table._words import words
 
 
@@ -156,11 +156,11 @@ def test_what_only_looks_like_a_date_is_none(text):
     assert not is_date(text)
 
 
-def test_the_first_edition_knows_the_dates_that_it_knew():
-    assert parse_date("31 Dece 2024", None, edition=1) == parse_date("2024-12-31", None)
+def test_the_first_version_knows_the_dates_that_it_knew():
+    assert parse_date("31 Dece 2024", None, version=1) == parse_date("2024-12-31", None)
     for text in ("2024-12-30 24:00", "30 Dec 2024 24:00"):
         assert parse_date(text, None) == parse_date("2024-12-31", None)
-        assert parse_date(text, None, edition=1) is None
+        assert parse_date(text, None, version=1) is None
 
 
 def test_a_date_is_never_read_in_the_other_order():

@@ -39,7 +39,7 @@ def inputs(stream):
 
 
 @pytest.mark.parametrize(
-    ("name", "cells", "kind", "first_edition"),
+    ("name", "cells", "kind", "first_version"),
     [
         ("mass", [f"{n} kg" for n in NUMBERS], "number", None),
         ("term", [f"{12 + n % 3} months" for n in ROWS], "category", "category"),
@@ -61,9 +61,11 @@ def inputs(stream):
         ("token", [f"{n:x}-{n * n:x}-{n**3:x}-k{n}" for n in NUMBERS], None, None),
     ],
 )
-def test_kinds(stream_of, name, cells, kind, first_edition):
+def test_kinds(stream_of, name, cells, kind, first_version):
     assert column(stream_of(**{name: cells}), name).get("kind") == kind
-    assert column(stream_of({"edition": 1}, **{name: cells}), name).get("kind") == first_edition
+    assert (
+        column(stream_of({"reader_version": 1}, **{name: cells}), name).get("kind") == first_version
+    )
 
 
 @pytest.mark.parametrize(
@@ -99,7 +101,7 @@ def test_another_unit_is_never_taken_for_the_usual_one(stream_of, caplog):
     assert [bool(problem) for problem in new.problems] == [False, False, True]
 
 
-def test_the_first_edition_still_takes_a_dash_for_no_cents_as_a_minus(stream_of):
+def test_the_first_version_still_takes_a_dash_for_no_cents_as_a_minus(stream_of):
     stream = stream_of({"edition": 1}, a=[f"{n},-" for n in NUMBERS])
     assert column(stream, "a")["centre"] < -1000
 
@@ -150,7 +152,7 @@ def test_a_target_that_a_word_spoils_is_refused_with_that_word(stream_of):
         stream_of({"max_classes": 50}, y=y)
 
 
-def test_a_state_of_the_first_edition_brings_back_its_inputs(stream_of):
+def test_a_state_of_the_first_version_brings_back_its_inputs(stream_of):
     old, new = (stream_of({"edition": n, "batch_size": 8}, a=SENTENCES) for n in (1, 2))
     old.next_batch(1)
     state = json.loads(json.dumps(old.state_dict()))
@@ -169,3 +171,58 @@ def test_messages_about_many_columns_fit_a_screen(stream_of, caplog):
     list(encode_rows([dict.fromkeys(["size", *odd], "1e9")], stream.preprocessing()))
     assert "and 83 more" in caplog.text
     assert len(caplog.text) < 2000
+
+
+@pytest.mark.parametrize("form", ["to_parquet", "to_feather", "to_csv", "named", "reset", "two"])
+def test_a_stored_pandas_index_is_no_input_unless_it_is_asked_for(tmp_path, form):
+    import pandas as pd
+    from pyarrow import feather
+
+    frame = pd.concat(
+        pd.DataFrame({"a": [n % 7 + 0.5 for n in range(rows)], "y": y})
+        for y, rows in enumerate([70, 50])
+    )
+    path = tmp_path / "table"
+    if form == "named":
+        frame.rename_axis("visit").to_parquet(path)
+    elif form == "reset":
+        frame.reset_index().to_csv(path, index=False)
+    elif form == "two":
+        frame.set_index(frame.index % 3, append=True).to_csv(path)
+    elif form == "to_feather":
+        feather.write_feather(frame, path)
+    else:
+        getattr(frame, form)(path)
+    assert TableStream(path, "y").info.input_shape == (1,)
+    assert TableStream(path, "y", reader_version=2).info.input_shape[0] > 1
+    if form == "named":
+        assert TableStream(path, "y", numeric=["visit"]).info.input_shape == (2,)
+
+
+@pytest.mark.parametrize(
+    ("zone", "hours", "is_named"), [("SGT", 8, False), ("IST", 5.5, True), ("XYZT", 0, True)]
+)
+def test_a_zone_is_read_rightly_or_named(stream_of, caplog, zone, hours, is_named):
+    def centre(zone, **settings):
+        return column(stream_of(settings, at=[f"{day} 10:30 {zone}" for day in DAYS]), "at")[
+            "centre"
+        ]
+
+    assert centre("UTC") - centre(zone) == pytest.approx(3600 * hours, abs=1e-3)
+    assert (f"time zone {zone}" in caplog.text) == is_named
+    assert "time zone UTC" not in caplog.text
+    assert centre(zone, reader_version=2) == centre("UTC")
+
+
+def test_a_state_of_an_older_reader_loads_quietly_where_the_inputs_are_the_same(stream_of, caplog):
+    old, new = (stream_of({"reader_version": n, "batch_size": 8}, a=NUMBERS) for n in (2, 3))
+    old.next_batch(1)
+    caplog.clear()
+    new.load_state_dict(old.state_dict())
+    assert torch.equal(inputs(new), inputs(old))
+    assert not caplog.records
+
+
+def test_a_quoted_cell_over_the_limit_is_not_called_unclosed(stream_of):
+    with pytest.raises(ValueError, match="line 72: a quoted cell runs on past the limit"):
+        stream_of(a=["some words\n" * 100_000 if n == 70 else "short" for n in ROWS])

@@ -319,12 +319,12 @@ def test_a_bad_cell_in_a_workbook_is_named_by_its_row(read):
 
 
 def test_an_oversized_workbook_or_array_is_refused(read, monkeypatch):
-    monkeypatch.setattr("mlcb_torch.streams.table._workbook.MAX_WORKBOOK_BYTES", 15_000)
+    monkeypatch.setattr("mlcb_torch.streams.table._read.workbook.MAX_WORKBOOK_BYTES", 15_000)
     with pytest.raises(ValueError, match=r"over the limit of \d+ MB once unpacked"):
         read(FORMS["workbook"])
     with pytest.raises(ValueError, match=r"over the limit of \d+ MB\. "):
         read(gzip.compress(FORMS["workbook"] + bytes(15_000)))
-    monkeypatch.setattr("mlcb_torch.streams.table._json.MAX_DOCUMENT", 5000)
+    monkeypatch.setattr("mlcb_torch.streams.table._read.json_rows.MAX_DOCUMENT", 5000)
     with pytest.raises(ValueError, match=r"the limit for an array. Turn it into JSON Lines"):
         read(gzip.compress(FORMS["json array"].encode()))
 

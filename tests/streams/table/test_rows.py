@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from mlcb_torch.streams.table import TableStream, encode_rows
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._rows import FileFormat, Request
-from mlcb_torch.streams.table._table import Table
 
 
 @pytest.fixture(autouse=True)

@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlcb_torch.streams.table._cells import CellParser, TextRules
-from mlcb_torch.streams.table._features import Features
-from mlcb_torch.streams.table._raw_texts import joined
+from mlcb_torch.streams.table._encode.features import Features
+from mlcb_torch.streams.table._encode.raw_texts import joined
+from mlcb_torch.streams.table._infer.cells import CellParser, TextRules
+from mlcb_torch.streams.table._read.table import Source, Table
 from mlcb_torch.streams.table._rows import (
     FileFormat,
     Request,
@@ -27,7 +28,6 @@ from mlcb_torch.streams.table._rows import (
     log,
     shown,
 )
-from mlcb_torch.streams.table._table import Source, Table
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 500_000
 _BATCH_ROWS, _BATCH_INPUTS = 1024, 1 << 20
@@ -61,7 +61,7 @@ def encode_rows(
         return
     columns = preprocessing["columns"]
     names = [column["name"] for column in columns]
-    given = FileFormat(**file_format, edition=preprocessing.get("edition", 1))
+    given = FileFormat(**file_format, version=preprocessing.get("edition", 1))
     with closing(_open(source, preprocessing, names, given)) as table:
         positions, kept = _find(table, names), {name: table.position(name) for name in keep}
         rows = _without_padding(table)

@@ -13,7 +13,7 @@ from mlcb_torch.streams.table._rows import Request, Warn, listed, shown
 MAX_WORKBOOK_BYTES = 200_000_000
 _MAX_MEMORY = 2_000_000_000
 _TOO_LARGE = "Save the sheet as CSV, which may be of any size."
-_CONVERTER = Path(__file__).with_name("_sheet_to_csv.py")
+_CONVERTER = Path(__file__).with_name("sheet_to_csv.py")
 
 
 def is_zipped_workbook(file: IO[bytes]) -> bool:

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from dateutil import parser
 
-from mlcb_torch.streams.table._editions import EDITION, FIRST_EDITION_DATE
+from mlcb_torch.streams.table._versions import READER_VERSION, VERSION_1_DATE
 
 DAY = 86_400.0
 STAMP = re.compile(r"((?:19|20)\d{6})((?:\d\d){0,3})(?:\.0+)?", re.ASCII)
@@ -56,6 +56,19 @@ _ZONE_HOURS = {
     **{"BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9},
     **{"KST": 9, "AEST": 10, "AEDT": 11},
 }
+_ZONE_HOURS_FROM_VERSION_3 = _ZONE_HOURS | {
+    **{"HST": -10, "AKST": -9, "AKDT": -8, "AST": -4, "ADT": -3, "NST": -3.5, "NDT": -2.5},
+    **{"BRT": -3, "ART": -3, "WET": 0, "WAT": 1, "MEZ": 1, "MESZ": 2, "CAT": 2, "SAST": 2},
+    **{"EAT": 3, "IDT": 3, "TRT": 3, "PKT": 5, "IST": 5.5, "NPT": 5.75, "ICT": 7, "WIB": 7},
+    **{"SGT": 8, "HKT": 8, "MYT": 8, "PHT": 8, "AWST": 8, "ACST": 9.5, "ACDT": 10.5},
+    **{"NZST": 12, "NZDT": 13, "UT": 0, "UTC": 0, "GMT": 0},
+}
+_AMBIGUOUS_ZONES = {
+    "IST": "India's time, and not Ireland's or Israel's",
+    "CST": "American Central time, and not China's",
+    "AST": "Atlantic time, and not Arabia's",
+}
+_ZONE_NAME = re.compile(r"\d:\d\d(?:[.,]\d+)? ?(?:[AP]M )?(?![AP]M\b)([A-Z]{2,5})(?: \d{4})?$")
 
 
 class _Calendar(parser.parserinfo):
@@ -72,14 +85,14 @@ _CALENDAR = _Calendar()
 _WITHOUT_YEAR = datetime(2000, 1, 1)
 
 
-def parse_date(text: str, day_first: bool | None, edition: int = EDITION) -> float | None:
+def parse_date(text: str, day_first: bool | None, version: int = READER_VERSION) -> float | None:
     """None if `text` is no date, or if it is one like 01/02/2024 and `day_first` is None."""
     text = text.strip()
-    if len(text) > _LONGEST or (edition == 1 and not FIRST_EDITION_DATE.fullmatch(text)):
+    if len(text) > _LONGEST or (version == 1 and not VERSION_1_DATE.fullmatch(text)):
         return None
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1]
-    if edition > 1:
+    if version > 1:
         text = _CLOCK_WITHOUT_COLON.sub(_with_colons, text)
     stamp = STAMP.fullmatch(text)
     if stamp or _ISO.match(text):
@@ -93,7 +106,7 @@ def parse_date(text: str, day_first: bool | None, edition: int = EDITION) -> flo
     if clock := _CLOCK_IN_DATE.search(text):
         text = f"{text[: clock.start()].rstrip()} 00:00{text[clock.end() :]}"
         seconds = _clock_seconds(*clock.groups())
-    midnight = _midnight(text, day_first)
+    midnight = _midnight(text, day_first, version)
     return None if midnight is None or seconds >= DAY + 1 else midnight + seconds
 
 
@@ -111,7 +124,7 @@ def _counted(count: float, digits: int) -> float | None:
 
 
 @lru_cache(maxsize=1 << 15)
-def _midnight(text: str, day_first: bool | None) -> float | None:
+def _midnight(text: str, day_first: bool | None, version: int) -> float | None:
     for pattern, replacement in _RESPELLINGS:
         text = pattern.sub(replacement, text)
     has_month = any(map(_CALENDAR.month, re.findall("[A-Z]+", text)))
@@ -123,13 +136,14 @@ def _midnight(text: str, day_first: bool | None) -> float | None:
         )
     if not is_date:
         return None
+    zones = _ZONE_HOURS_FROM_VERSION_3 if version > 2 else _ZONE_HOURS
     try:
         moment = parser.parse(
             text,
             _CALENDAR,
             default=_WITHOUT_YEAR,
             dayfirst=bool(either_order and day_first),
-            tzinfos=lambda name, offset: offset or 3600 * _ZONE_HOURS.get(name, 0),
+            tzinfos=lambda name, offset: offset or round(3600 * zones.get(name, 0)),
         )
         seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     except (ValueError, ArithmeticError):
@@ -139,6 +153,13 @@ def _midnight(text: str, day_first: bool | None) -> float | None:
     if either_order and numbers[0] != (moment.day if day_first else moment.month):
         return None
     return seconds if moment.year >= 1000 or not has_month else None
+
+
+def doubtful_zones(texts: Iterable[str]) -> dict[str, str]:
+    """The names of zones that are unknown or stand for several, and what each is taken for."""
+    names = {found[1] for text in texts if (found := _ZONE_NAME.search(text.strip()))}
+    unknown = dict.fromkeys(names - _ZONE_HOURS_FROM_VERSION_3.keys(), "UTC, as it is unknown")
+    return unknown | {name: _AMBIGUOUS_ZONES[name] for name in names & _AMBIGUOUS_ZONES.keys()}
 
 
 def parse_time(text: str) -> float | None:
@@ -155,21 +176,21 @@ def _clock_seconds(hour: str, minute: str, second: str | None, half: str | None)
     return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
 
 
-def is_date(text: str, edition: int = EDITION) -> bool:
-    return any(parse_date(text, day_first, edition) is not None for day_first in (True, False))
+def is_date(text: str, version: int = READER_VERSION) -> bool:
+    return any(parse_date(text, day_first, version) is not None for day_first in (True, False))
 
 
 def is_time(text: str) -> bool:
     return parse_time(text) is not None
 
 
-def order_evidence(texts: Iterable[str], edition: int) -> tuple[bool | None, str | None]:
+def order_evidence(texts: Iterable[str], version: int) -> tuple[bool | None, str | None]:
     """Whether most telling dates have the day first, and a date whose order must be known."""
     votes, doubtful = {True: 0, False: 0}, None
     for text in texts:
-        if parse_date(text, None, edition) is not None:
+        if parse_date(text, None, version) is not None:
             continue
-        day_first, month_first = parse_date(text, True, edition), parse_date(text, False, edition)
+        day_first, month_first = parse_date(text, True, version), parse_date(text, False, version)
         if (day_first is None) != (month_first is None):
             votes[month_first is None] += 1
         elif day_first is not None:

@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
-from mlcb_torch.streams.table._bytes import Line
-from mlcb_torch.streams.table._header import (
+from mlcb_torch.streams.table._read.header import (
     DELIMITERS,
     check_names,
     filled_width,
@@ -14,8 +13,9 @@ from mlcb_torch.streams.table._header import (
     unquoted,
     usual_width,
 )
+from mlcb_torch.streams.table._read.lines import Line
+from mlcb_torch.streams.table._read.split import split_lines
 from mlcb_torch.streams.table._rows import MAX_LINE, Request, TableRow, Warn, column_names, shown
-from mlcb_torch.streams.table._split import split_lines
 
 HEAD_LINES = 60
 _NO_DELIMITER = "\x1f"
@@ -45,7 +45,7 @@ def read_delimited(
             f"The table starts on line {header.row.line}. Left out: {len(above)} line(s) above it, "
             f"from {shown(above[0][1].strip())} on. If that is wrong, set `header=LINE`."
         )
-    if given.header is None and not request.names_known and given.edition > 1:
+    if given.header is None and not request.names_known and given.version > 1:
         check_names(header, request.expected, warn)
     cells = [unquoted(cell) for cell in header.row.cells]
     # A separator at the end of each line makes an empty column that is no part of the table.

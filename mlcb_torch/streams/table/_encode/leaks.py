@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlcb_torch.streams.table._features import Features
+from mlcb_torch.streams.table._encode.features import Features
 from mlcb_torch.streams.table._rows import listed, log, shown
 
 _FEWEST_ROWS = 50

@@ -12,18 +12,18 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
-from mlcb_torch.streams.table._arrow import ARROW_STREAM, FEATHER, PARQUET, read_arrow
-from mlcb_torch.streams.table._bytes import DAMAGE, ZIP, TextLines, only_member, unpacked
-from mlcb_torch.streams.table._delimited import HEAD_LINES, read_delimited
-from mlcb_torch.streams.table._json import (
+from mlcb_torch.streams.table._read.arrow import ARROW_STREAM, FEATHER, PARQUET, read_arrow
+from mlcb_torch.streams.table._read.delimited import HEAD_LINES, read_delimited
+from mlcb_torch.streams.table._read.json_rows import (
     COMMENT,
     MAX_DOCUMENT,
     is_record,
     read_json_document,
     read_json_lines,
 )
+from mlcb_torch.streams.table._read.lines import DAMAGE, ZIP, TextLines, only_member, unpacked
+from mlcb_torch.streams.table._read.workbook import check_size, is_zipped_workbook, write_sheet
 from mlcb_torch.streams.table._rows import MAX_LINE, Request, TableRow, Warn
-from mlcb_torch.streams.table._workbook import check_size, is_zipped_workbook, write_sheet
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _JSON_OBJECT = re.compile(r'\s*\{\s*("|\}|$)')
@@ -37,6 +37,7 @@ class TableFile:
         unit: What a row's number counts: "line", "row" or "record".
         delimiter: None unless it is CSV or the like.
         is_grid: Whether its columns stand side by side, so that it may lack names.
+        index_names: The columns that the file itself says are the index of a pandas frame.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class TableFile:
         self.name, self._request, self._warn = name, request, warn
         self.unit, self.is_grid = "line", False
         self.delimiter: str | None = None
+        self.index_names: list[str] = []
         self._is_sheet = False
         self._open_files = ExitStack()
         self.close = weakref.finalize(self, self._open_files.close)
@@ -88,7 +90,8 @@ class TableFile:
                 self._file, self._origin = self._copy(content, is_workbook=False), 0
             self._file.seek(0)
             self.unit = "row"
-            return read_arrow(self._file, magic)
+            names, rows, self.index_names = read_arrow(self._file, magic)
+            return names, rows
         if start.startswith((ZIP, _OLD_WORKBOOK)):
             self._convert_workbook(content, start.startswith(ZIP))
             return self._begin()

@@ -1,4 +1,4 @@
-"""A program for _workbook.py: a workbook on standard input, one sheet as CSV on standard output.
+"""A program for workbook.py: a workbook on standard input, one sheet as CSV on standard output.
 
 Its last line on standard error has the chosen sheet and all sheets, as JSON. It imports nothing of
 mlcb_torch, so that it starts at once.

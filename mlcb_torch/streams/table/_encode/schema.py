@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from mlcb_torch.streams.table._cells import CellParser
-from mlcb_torch.streams.table._features import Features
-from mlcb_torch.streams.table._fitting import fit_features
-from mlcb_torch.streams.table._kinds import Sample, column_kinds
-from mlcb_torch.streams.table._leaks import warn_of_leaks
-from mlcb_torch.streams.table._rare import RareClasses
-from mlcb_torch.streams.table._raw_texts import RawTexts
+from mlcb_torch.streams.table._encode.features import Features
+from mlcb_torch.streams.table._encode.fitting import fit_features
+from mlcb_torch.streams.table._encode.leaks import warn_of_leaks
+from mlcb_torch.streams.table._encode.rare import RareClasses
+from mlcb_torch.streams.table._encode.raw_texts import RawTexts
+from mlcb_torch.streams.table._encode.target import Classes, Quantity
+from mlcb_torch.streams.table._infer.cells import CellParser
+from mlcb_torch.streams.table._infer.kinds import Sample, column_kinds
+from mlcb_torch.streams.table._infer.scan import TableScan
+from mlcb_torch.streams.table._infer.target import MAX_CLASSES
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._rows import TableRow, listed, log, shown
-from mlcb_torch.streams.table._scan import TableScan
 from mlcb_torch.streams.table._settings import TableSettings
-from mlcb_torch.streams.table._table import Table
-from mlcb_torch.streams.table._target import MAX_CLASSES, Classes, Quantity
 
 _OUTPUTS_FOR_A_PIPE = 100
 
@@ -55,17 +56,17 @@ class Schema:
         self.features: Features | RawTexts = (
             RawTexts([table.names[position] for position in raw])
             if raw
-            else fit_features(self._parser.columns(rows, self._positions), settings.edition)
+            else fit_features(self._parser.columns(rows, self._positions), settings.version)
         )
         self.record_width = self.features.record_width + 1
         self.target: Classes | Quantity = (
-            Quantity(scan.target, self._parser, rows, settings.edition)
+            Quantity(scan.target, self._parser, rows, settings.version)
             if numeric_target
             else self._classes(scan, complete)
         )
         records, checked = self.read(rows)
         self.warmup_records = good = records[[not row.problem for row in checked]]
-        if isinstance(self.target, Classes) and settings.edition > 1:
+        if isinstance(self.target, Classes) and settings.version > 1:
             self.target.rare = RareClasses.among(self.target.labels, good[:, -1])
         if isinstance(self.features, Features):
             warn_of_leaks(self.features, good[:, :-1], good[:, -1], name, task)
@@ -104,8 +105,8 @@ class Schema:
         return {
             "kind": "table" if isinstance(self.features, Features) else "text",
             **(
-                {"edition": self._settings.edition, "format": 2}
-                if self._settings.edition > 1
+                {"edition": self._settings.version, "format": 2}
+                if self._settings.version > 1
                 else {}
             ),
             "columns": self.features.describe(),

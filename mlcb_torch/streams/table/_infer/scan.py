@@ -3,10 +3,10 @@
 import hashlib
 from collections.abc import Iterable, Iterator
 
+from mlcb_torch.streams.table._infer.target import MAX_CLASSES, TargetTally, without_target
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._rows import TableRow, find_column, log, shown
 from mlcb_torch.streams.table._settings import TableSettings
-from mlcb_torch.streams.table._table import Table
-from mlcb_torch.streams.table._target import MAX_CLASSES, TargetTally, without_target
 
 _EXPLAINED = 10
 _NUMBERS_PER_MESSAGE = 200
@@ -34,7 +34,7 @@ class TableScan:
         if f"{name} (2)" in table.names:
             raise ValueError(f"{table.name} has two columns {shown(name)}. Rename one of them.")
         self.tally = TargetTally(
-            name, settings.rules, settings.max_classes or MAX_CLASSES, settings.edition
+            name, settings.rules, settings.max_classes or MAX_CLASSES, settings.version
         )
         self.rows = self.skipped = 0
         self._unexplained: list[str] = []

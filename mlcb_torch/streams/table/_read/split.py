@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from mlcb_torch.streams.table._bytes import Line, encoding_problem
-from mlcb_torch.streams.table._rows import TableRow, Warn
+from mlcb_torch.streams.table._read.lines import Line, encoding_problem
+from mlcb_torch.streams.table._rows import MAX_LINE, TableRow, Warn
 
 _MANY_LINES = 10
 
@@ -37,10 +37,12 @@ def split_lines(
 
     reader = csv.reader(feed(), strict=True, **dialect)
     while True:
+        is_too_long = False
         try:
             if (cells := next(reader, None)) is None:
                 return
-        except csv.Error:
+        except csv.Error as error:
+            is_too_long = "field limit" in str(error)
             cells, reader = None, csv.reader(feed(), strict=True, **dialect)
         number, text = taken[0]
         if cells is not None and len(taken) == 1 and (len(cells) == width or '"' not in text):
@@ -83,7 +85,10 @@ def split_lines(
         if message and not said:
             said = True
             warn(message)
-        if cells is None:
+        if cells is None and is_too_long:
+            problem = f"a quoted cell runs on past the limit of {MAX_LINE:,} characters"
+            yield TableRow(number, (), problem, "set `quotes=false` if the mark quotes nothing")
+        elif cells is None:
             hint = "set `quotes=false` if the file does not quote its cells"
             yield TableRow(number, (), "a quotation mark is opened and not closed", hint)
         else:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-from mlcb_torch.streams.table._bytes import Line, encoding_problem
+from mlcb_torch.streams.table._read.lines import Line, encoding_problem
 from mlcb_torch.streams.table._rows import (
     Request,
     TableRow,

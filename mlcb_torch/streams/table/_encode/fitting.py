@@ -5,9 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlcb_torch.streams.table._cells import ParsedColumn
-from mlcb_torch.streams.table._dates import DAY
-from mlcb_torch.streams.table._features import Encoding, Features, HashedWords, OneHot, Scaled
+from mlcb_torch.streams.table._encode.features import (
+    Encoding,
+    Features,
+    HashedWords,
+    OneHot,
+    Scaled,
+)
+from mlcb_torch.streams.table._infer.cells import ParsedColumn
+from mlcb_torch.streams.table._infer.dates import DAY
 from mlcb_torch.streams.table._words import words
 
 MAX_INPUTS = 32_768
@@ -16,11 +22,11 @@ _FEW_VALUES = 20
 _FEWEST_BUCKETS, _MOST_BUCKETS, _BUCKETS_IN_ALL = 64, 2048, 4096
 
 
-def fit_features(columns: Sequence[ParsedColumn], edition: int) -> Features:
+def fit_features(columns: Sequence[ParsedColumn], version: int) -> Features:
     texts = sum(column.kind == "text" for column in columns)
     large = sum(c.kind == "category" and len({*c.values}) > _SOME_CATEGORIES for c in columns)
-    room = _CATEGORIES_IN_ALL // large if large and edition > 1 else 0
-    features = Features([_encoding(column, texts, room, edition) for column in columns])
+    room = _CATEGORIES_IN_ALL // large if large and version > 1 else 0
+    features = Features([_encoding(column, texts, room, version) for column in columns])
     if features.width > MAX_INPUTS:
         raise ValueError(
             f"The columns make {features.width:,} inputs; the limit is {MAX_INPUTS:,}. Leave some "
@@ -29,7 +35,7 @@ def fit_features(columns: Sequence[ParsedColumn], edition: int) -> Features:
     return features
 
 
-def _encoding(column: ParsedColumn, text_columns: int, room: int, edition: int) -> Encoding:
+def _encoding(column: ParsedColumn, text_columns: int, room: int, version: int) -> Encoding:
     name, kind, values, unreadable = column
     if kind == "category":
         return _one_hot(name, Counter(values), room)
@@ -41,7 +47,7 @@ def _encoding(column: ParsedColumn, text_columns: int, room: int, edition: int) 
     has_gaps = len(present) + len(unreadable) < len(values)
     periods = _periods(present) if kind == "date" else (DAY,) if kind == "time" else ()
     # Every new row is later than the warm-up, and a network's guess out there is wild.
-    is_limited = kind == "date" and edition > 1 and len(present)
+    is_limited = kind == "date" and version > 1 and len(present)
     limits = (float(present.min()), float(present.max())) if is_limited else None
     return Scaled(name, kind, *centre_and_scale(_fenced(present)), has_gaps, periods, limits)
 

@@ -1,16 +1,18 @@
-"""Editions of the rules by which a table becomes inputs. A stored run keeps the one it began with.
+"""Versions of the rules by which a table becomes inputs. A stored run keeps the one it began with.
 
-Whatever changes the rows, inputs or targets that a file gives must be tied to a new edition.
+Whatever changes the rows, inputs or targets that a file gives must be tied to a new version.
 
-Edition 1 has no free text, units or times of day, knows fewer dates, takes every quotation mark
+Version 1 has no free text, units or times of day, knows fewer dates, takes every quotation mark
 seriously, and splits a file without column names on whatever gives the most columns.
+
+Version 2 takes a stored pandas index for a column like any other, and knows fewer time zones.
 """
 
 import re
 
-EDITION = 2
+READER_VERSION = 3
 
-FIRST_EDITION_DATE = re.compile(
+VERSION_1_DATE = re.compile(
     r"""
     \d{4}-\d\d-\d\d (.(?!24)\d[-+:.,\d]*(\ ?[-+][:\d]+|\ ?Z)?)?
     | (
@@ -22,4 +24,4 @@ FIRST_EDITION_DATE = re.compile(
     """,
     re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
-"""The spellings that edition 1 takes for dates."""
+"""The spellings that version 1 takes for dates."""

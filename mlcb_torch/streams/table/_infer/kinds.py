@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from mlcb_torch.streams.table._cells import TextRules
-from mlcb_torch.streams.table._dates import STAMP, is_date, is_time
+from mlcb_torch.streams.table._infer.cells import TextRules
+from mlcb_torch.streams.table._infer.dates import STAMP, is_date, is_time
+from mlcb_torch.streams.table._infer.units import unit_counts, usual_unit, without_unit
 from mlcb_torch.streams.table._numbers import is_number
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._rows import TableRow, fold, listed, log, shown
-from mlcb_torch.streams.table._table import Table
-from mlcb_torch.streams.table._units import unit_counts, usual_unit, without_unit
 from mlcb_torch.streams.table._words import words
 
 _FEW_VALUES, _FEW_AMOUNTS = 20, 5
@@ -20,6 +20,8 @@ _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|guid|identifier)$|^id[\W_])|[a-z](Id|ID)$"
     r"|(?i:^(index|idx|row|unnamed:? \d+|__index_level_\d+__)$)"
 )
+_INDEX_NAME = re.compile(r"unnamed:? \d+(\.\d+)?|index|level_\d+", re.IGNORECASE)
+"""What becomes of a pandas index in a CSV file or a sheet, or after `reset_index`."""
 _TIME_NAME = re.compile(r"year|month|week|day|date|time|hour|age$", re.IGNORECASE)
 _DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|day$))|Date")
 _MOMENT_NAME = re.compile(r"time|stamp|epoch|(^|_)(ts|at|on)$|(creat|updat)ed", re.IGNORECASE)
@@ -32,6 +34,7 @@ _TITLES = {
     "text": "Free text, read as a bag of words (stream=text gives it to a language model)",
     "id": "Left out as ids (`categorical` or `free_text` keeps one)",
     "counter": "Left out as row counters",
+    "index": "Left out as a pandas index (`numeric`, `categorical` or `dates` keeps one)",
     "empty": "Left out, as empty in the warm-up (`numeric` or `categorical` keeps one)",
     "ignore": "Left out as asked",
 }
@@ -76,14 +79,16 @@ class _SampleColumn:
     def __init__(self, table: Table, position: int, sample: Sample, rules: TextRules) -> None:
         self.name = table.names[position]
         self._table, self._position, self._sample, self._rules = table, position, sample, rules
-        self._first_edition = table.file_format.edition == 1
-        self._is_date = partial(is_date, edition=table.file_format.edition)
+        self._is_version_1 = table.file_format.version == 1
+        self._is_date = partial(is_date, version=table.file_format.version)
         self._counts = Counter(row.cells[position].strip() for row in sample.values())
         self._values = Counter({t: n for t, n in self._counts.items() if rules.is_measured(t)})
 
     def kind(self, given: str | None) -> str:
         if given:
             return "time" if given == "date" and self._values and self._has_times() else given
+        if self._table.file_format.version > 2 and self._is_index():
+            return "index"
         values = self._values
         if not values:
             return "category" if any(map(self._rules.key, self._counts)) else "empty"
@@ -101,9 +106,9 @@ class _SampleColumn:
             return "counter" if counts_rows and not _TIME_NAME.search(self.name) else "number"
         if self._has_times():
             return "time"
-        if not self._first_edition and amounts_unit(values):
+        if not self._is_version_1 and amounts_unit(values):
             return "number"
-        if not self._first_edition and self._is_free_text():
+        if not self._is_version_1 and self._is_free_text():
             return "text"
         return "id" if all_differ and values.total() >= _FEW_VALUES else "category"
 
@@ -134,12 +139,19 @@ class _SampleColumn:
                 )
         return None
 
+    def _is_index(self) -> bool:
+        """It may repeat, and give the label away if the frames of the classes were joined."""
+        before = self._table.names[: self._position + 1]
+        is_named_so = all(map(_INDEX_NAME.fullmatch, before))
+        counts = bool(self._values) and all(map(str.isdigit, self._values))
+        return self.name in self._table.index_names or (is_named_so and counts)
+
     def _has_times(self) -> bool:
-        return not self._first_edition and fits(self._values, is_time)
+        return not self._is_version_1 and fits(self._values, is_time)
 
     def _digits_may_be_dates(self) -> bool:
         """20240131 speaks for itself. A count of days or seconds needs a telling name."""
-        if self._first_edition:
+        if self._is_version_1:
             return "date" in self.name.lower()
         if _DATE_NAME.search(self.name) or fits(self._values, STAMP.fullmatch):
             return True

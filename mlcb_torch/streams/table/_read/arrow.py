@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from typing import IO, Any
 
-from mlcb_torch.streams.table._json import cell_text
+from mlcb_torch.streams.table._read.json_rows import cell_text
 from mlcb_torch.streams.table._rows import TableRow, column_names
 
 PARQUET, FEATHER, ARROW_STREAM = b"PAR1\x15", b"ARROW1", b"\xff\xff\xff\xff"
 _BATCH_ROWS, _BATCH_CELLS = 4096, 50_000
 
 
-def read_arrow(file: IO[bytes], magic: bytes) -> tuple[list[str], Iterator[TableRow]]:
+def read_arrow(file: IO[bytes], magic: bytes) -> tuple[list[str], Iterator[TableRow], list[str]]:
+    """The column names, the rows, and the columns that pandas has stored its index in."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -59,4 +60,5 @@ def read_arrow(file: IO[bytes], magic: bytes) -> tuple[list[str], Iterator[Table
         raise ValueError(f"The {kind} file is damaged or cut short: {error}") from None
     if not names:
         raise ValueError("It has no columns.")
-    return names, rows()
+    index = (schema.pandas_metadata or {}).get("index_columns", ())
+    return names, rows(), [name for name in index if name in names]

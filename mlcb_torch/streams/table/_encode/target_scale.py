@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from mlcb_torch._common.targets import shaped_like
-from mlcb_torch.streams.table._fitting import centre_and_scale
+from mlcb_torch.streams.table._encode.fitting import centre_and_scale
 
 _LARGEST_SCORE = 1e6
 _DIGITS = 6
@@ -29,10 +29,10 @@ class TargetScale:
     """In standard deviations: the error up to which the loss is squared."""
 
     @classmethod
-    def fit(cls, values: np.ndarray, edition: int) -> "TargetScale":
+    def fit(cls, values: np.ndarray, version: int) -> "TargetScale":
         """A long tail counts in full, as it may be most of the mean. A stray value does not."""
         centre, scale = centre_and_scale(values)
-        if edition == 1:
+        if version == 1:
             return cls(centre, scale)
         middle = float(np.quantile(values, 0.5, method="nearest"))
         with np.errstate(over="ignore"):

@@ -7,8 +7,8 @@ from functools import partial
 from io import BytesIO
 from pathlib import Path
 
-from mlcb_torch.streams.table._file import TableFile
-from mlcb_torch.streams.table._parts import Part, find_parts
+from mlcb_torch.streams.table._read.file import TableFile
+from mlcb_torch.streams.table._read.parts import Part, find_parts
 from mlcb_torch.streams.table._rows import Request, TableRow, find_column, fold, listed, log, shown
 
 _MOST_WARNINGS = 12
@@ -40,6 +40,7 @@ class Table:
         self.names = list(self._columns)
         self.unit, self.delimiter = self._first.unit, self._first.delimiter
         self.is_grid, self.repeatable = self._first.is_grid, self._first.repeatable
+        self.index_names = self._first.index_names
         self.is_file = bool(self._parts) and self._parts[0].path.is_file()
         if len(self._parts) > 1:
             log.info("%s has %d parts, from %s on.", self.name, len(self._parts), self._first.name)

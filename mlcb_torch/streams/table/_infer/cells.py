@@ -11,11 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlcb_torch.streams.table._dates import is_date, order_evidence, parse_date, parse_time
+from mlcb_torch.streams.table._infer.dates import (
+    doubtful_zones,
+    is_date,
+    order_evidence,
+    parse_date,
+    parse_time,
+)
+from mlcb_torch.streams.table._infer.units import split_unit, usual_unit, without_unit
 from mlcb_torch.streams.table._numbers import decimal_evidence, is_number, parse_number
+from mlcb_torch.streams.table._read.table import Table
 from mlcb_torch.streams.table._rows import TableRow, fold, listed, log, shown, tidy
-from mlcb_torch.streams.table._table import Table
-from mlcb_torch.streams.table._units import split_unit, usual_unit, without_unit
 
 MISSING = ("na", "n/a", "nan", "null", "?", "<na>", "#n/a", "\\n")
 # These are no measurement, but as a category or a class each could be a real value.
@@ -85,17 +91,19 @@ class CellParser:
         known = dict(habits or {})
         if known.get("delimiter") != table.delimiter:  # Another program wrote this file.
             known.pop("decimal", None)
-        self._edition = table.file_format.edition
+        self._version = table.file_format.version
         # A workbook's or JSON's own numbers have a point, but its texts may be written otherwise.
-        self._may_group = self._edition > 1 and (not habits or known.get("decimal") == ",")
+        self._may_group = self._version > 1 and (not habits or known.get("decimal") == ",")
         self._units = self._settle_units(known.get("units", {}) if habits else None)
         self._styles: dict[int, Any] = {}
         for kind, setting, weigh in (
             ("number", "decimal", decimal_evidence),
-            ("date", "day_first", partial(order_evidence, edition=self._edition)),
+            ("date", "day_first", partial(order_evidence, version=self._version)),
         ):
             positions = [position for position in kinds if kinds[position] == kind]
             self._settle(positions, setting, weigh, known.get(setting))
+        if self._version > 2:
+            self._warn_of_zones()
 
     def columns(self, rows: Sequence[TableRow], positions: Sequence[int]) -> list[ParsedColumn]:
         """The cells of a row that has a `problem` count as missing."""
@@ -132,13 +140,13 @@ class CellParser:
         if kind == "time":
             return self._read(cells, parse_time)
         if kind == "date":
-            return self._read(cells, lambda text: parse_date(text, style, self._edition))
+            return self._read(cells, lambda text: parse_date(text, style, self._version))
         unit = self._units.get(position, "")
         if style == "." and not unit and not self._numeric_gaps and "_" not in "".join(cells):
             with suppress(ValueError):
                 values = np.array([cell or "nan" for cell in cells], dtype=np.float64)
                 return np.where(np.isfinite(values), values, np.nan), []
-        if self._edition == 1:
+        if self._version == 1:
             return self._read(cells, lambda text: parse_number(text, style))
         return self._read(cells, lambda text: parse_number(without_unit(text, unit), style))
 
@@ -149,7 +157,7 @@ class CellParser:
             return f"{problem} with the unit {shown(unit)}"
         if kind == "number" and is_number(without_unit(text, unit)):
             return f"{problem} with the decimal mark {style!r} (see `decimal=point` or comma)"
-        if kind == "date" and is_date(text, self._edition):
+        if kind == "date" and is_date(text, self._version):
             return f"{problem} in the others' order (see `day_first=true` or false)"
         return problem
 
@@ -170,7 +178,7 @@ class CellParser:
             if trained is not None:
                 folded = {fold(name): unit for name, unit in trained.items()}
                 units[position] = folded.get(fold(self._table.names[position]), "")
-            elif self._edition > 1:
+            elif self._version > 1:
                 cells = (row.cells[position] for row in self._sample)
                 units[position] = usual_unit(Counter(filter(self.rules.is_measured, cells)))
         named = {self._table.names[p]: unit for p, unit in units.items() if unit}
@@ -178,6 +186,15 @@ class CellParser:
             self.habits["units"] = named
             log.info("Read without their unit: %s.", listed(f"{n} ({u})" for n, u in named.items()))
         return units
+
+    def _warn_of_zones(self) -> None:
+        for position in (p for p, kind in self._kinds.items() if kind == "date"):
+            zones = doubtful_zones(row.cells[position] for row in self._sample)
+            for zone, reading in sorted(zones.items()):
+                log.warning(
+                    f"Column {shown(self._table.names[position])} has the ambiguous time zone "
+                    f"{zone}, which is read as {reading}. An offset such as +05:30 leaves no doubt."
+                )
 
     def _bare(self, row: TableRow, position: int) -> str:
         return without_unit(row.cells[position], self._units.get(position, ""))

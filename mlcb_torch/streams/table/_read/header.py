@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from mlcb_torch.streams.table._bytes import Line
 from mlcb_torch.streams.table._numbers import is_number, parse_number
+from mlcb_torch.streams.table._read.lines import Line
+from mlcb_torch.streams.table._read.split import split_lines
 from mlcb_torch.streams.table._rows import Request, TableRow, Warn, fold, listed
-from mlcb_torch.streams.table._split import split_lines
 
 DELIMITERS = ",\t;| "
 _INNER_DELIMITER = re.compile(r"[,;|\t](?! )")
@@ -54,14 +54,14 @@ def find_header(head: list[Line], delimiters: str, request: Request, warn: Warn)
             # Words in a title or in a column's name are split by spaces too.
             named = len(names) if delimiter != " " or (tabular and not position) else 0
             rank = (tabular, delimiter != " ", width if share >= 0.5 else 0, -row.line)
-            by_cells = line == 0 and given.edition > 1
+            by_cells = line == 0 and given.version > 1
             evidence = _tidiness(rows, delimiter) if by_cells else named
             candidates.append(((evidence, *rank), Header(delimiter, row, below)))
     if not candidates:
         raise ValueError(f"Line {line} has no column names." if line else "It has no rows.")
     (evidence, *_), header = max(candidates, key=lambda candidate: candidate[0])
     rivals = [other.delimiter for rank, other in candidates if rank[0] and other.delimiter != " "]
-    if line == 0 and given.edition > 1 and evidence < 2 and len(rivals) > 1:
+    if line == 0 and given.version > 1 and evidence < 2 and len(rivals) > 1:
         warn(
             f"Its lines could be split on {listed(rivals)}. "
             f"{header.delimiter!r} is used (see `delimiter`)."

@@ -1,0 +1,1 @@
+"""Kinds to tensors: a model's inputs and targets, for training and for new rows."""

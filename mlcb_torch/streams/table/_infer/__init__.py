@@ -1,0 +1,1 @@
+"""Cells to kinds: what each column holds, and how its values are spelled."""

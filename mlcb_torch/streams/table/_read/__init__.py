@@ -1,0 +1,1 @@
+"""Bytes to cells: every file format becomes named columns and rows of text."""
