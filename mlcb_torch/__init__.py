@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mlcb_torch._round.standings import AllExpertsFailedError
+    from mlcb_torch._run.fit import fit
     from mlcb_torch.blend import Blend
     from mlcb_torch.experts import Expert, TorchExpert
     from mlcb_torch.results import RoundResult, Row
     from mlcb_torch.schedulers import MLCB, Scheduler
+    from mlcb_torch.search import Space
     from mlcb_torch.selector import Selector
     from mlcb_torch.stacking import StackedBlend
 
@@ -22,8 +24,10 @@ __all__ = [
     "Row",
     "Scheduler",
     "Selector",
+    "Space",
     "StackedBlend",
     "TorchExpert",
+    "fit",
 ]
 
 # Names are imported on first use, as torch takes seconds and `mlcb --help` does not need it.
@@ -36,8 +40,10 @@ _HOMES = {
     "Row": "results",
     "Scheduler": "schedulers",
     "Selector": "selector",
+    "Space": "search",
     "StackedBlend": "stacking",
     "TorchExpert": "experts",
+    "fit": "_run.fit",
 }
 
 if not TYPE_CHECKING:  # A type checker would otherwise accept any name.
