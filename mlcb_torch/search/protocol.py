@@ -1,4 +1,4 @@
-"""What a selector and a search ask of each other. Not part of the public interface."""
+"""What a selector, its search and `fit` ask of each other. Not part of the public interface."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
@@ -25,15 +25,40 @@ class Host(Protocol):
         """Fetched if it is parked, and only to be read."""
 
     def add(self, name: str, expert: Expert, parent: str | None) -> None:
-        """`parent` is the expert whose weights it has taken."""
+        """`parent` is the expert whose weights it has taken. A ValueError changes nothing."""
 
     def remove(self, name: str) -> None: ...
 
-    def favour(self, names: Collection[str]) -> None:
-        """Ask the scheduler to fill its slots from these first, until told otherwise."""
+    def favour(self, first: Collection[str], then: Collection[str]) -> None:
+        """Until told otherwise, the slots go to `first`, then to `then`, then to the others.
+
+        Within each group the scheduler chooses. This is part of the selector's state.
+        """
 
     def seconds(self, name: str) -> float | None:
         """What one of its updates takes. None unless time is charged and it has trained."""
+
+
+class Referee(Protocol):
+    """What `fit` knows and a stream does not. Without a deadline, none of it reads the clock."""
+
+    def seconds(self) -> float | None:
+        """The length of the run, if it has a deadline."""
+
+    def rounds(self) -> float | None:
+        """The length of the run, if `rounds` or `passes` tell it."""
+
+    def spent(self) -> float:
+        """The share of the run that is over, or 0 if its end is not known."""
+
+    def price(self) -> float | None:
+        """How many rounds pay for one whole validation. None without a validation set."""
+
+    def judge(self, name: str, share: float) -> float:
+        """How an expert does on this share of the validation set, always the same batches.
+
+        Lower is better, and a failure is infinite. At a share of 1, the best weights are kept.
+        """
 
 
 @runtime_checkable
@@ -55,6 +80,12 @@ class Search(Protocol):
     def params(self, name: str) -> dict[str, Any] | None:
         """A live candidate's settings, or None for an expert that is not from this search."""
 
+    def begin(self, referee: Referee) -> None:
+        """`fit` starts or resumes. Until `end`, the search decides whom to validate, and when."""
+
+    def end(self, *, validate: bool) -> None:
+        """`fit` is over. With `validate`, the leader is judged once more if it has trained."""
+
     def state_dict(self) -> dict[str, Any]:
         """In types that `torch.load(weights_only=True)` accepts."""
 
@@ -64,19 +95,3 @@ class Search(Protocol):
         Nothing changes until that is called, and it cannot fail. The selector puts the candidates
         in place of those that have `params` now, and loads their states.
         """
-
-
-class Referee(Protocol):
-    """What `fit` knows and a stream does not. Costs are in seconds or updates, as the run's end."""
-
-    def length(self) -> float | None:
-        """What the whole run may cost, if that is known."""
-
-    def spent(self) -> float:
-        """The share of the run that is over, or 0 if its end is not known."""
-
-    def price(self) -> float | None:
-        """The training that pays for one call of `judge`, or None without a validation set."""
-
-    def judge(self, name: str) -> float:
-        """How an expert does on the validation set. Lower is better."""
