@@ -1,6 +1,6 @@
 """What a selector needs from whoever decides who trains and who advises."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from mlcb_torch.bounds import Feedback, Forecast, Interval
@@ -154,3 +154,19 @@ class Inheriting(Protocol):
 
     def inherit(self, index: int, parent: int) -> None:
         """The expert that was just added starts from the weights of the active expert `parent`."""
+
+
+@runtime_checkable
+class Favouring(Protocol):
+    """One more method for a scheduler that lets a search steer the training."""
+
+    def favour(self, indices: Collection[int]) -> None:
+        """Fill the slots from these experts first, until told otherwise. It may change the plan."""
+
+
+@runtime_checkable
+class Forgetting(Protocol):
+    """One more method for a scheduler whose state need not grow with the experts that have left."""
+
+    def forget(self, index: int) -> None:
+        """This retired expert has left the pool, and nothing more will be asked about it."""
