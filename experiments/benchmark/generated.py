@@ -94,3 +94,16 @@ def ripples() -> Data:
     x = torch.randn(_ROWS, 5, generator=rng)
     y = x[:, 0] + (2 * x[:, 1] + x[:, 2]).sin() + 0.2 * torch.randn(_ROWS, generator=rng)
     return split(x, y, _HOLDOUT)
+
+
+def product() -> Data:
+    """The sign of the product of two of ten inputs, as in the README."""
+    x = torch.randn(_ROWS, 10, generator=generator())
+    return split(x, (x[:, 0] * x[:, 1] > 0).long(), _HOLDOUT)
+
+
+def shell() -> Data:
+    """Whether three of twelve inputs lie outside a ball that holds half of the rows."""
+    x = torch.randn(_ROWS, 12, generator=generator())
+    radius = x[:, :3].norm(dim=1)
+    return split(x, (radius > radius.median()).long(), _HOLDOUT)

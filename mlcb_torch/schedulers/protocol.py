@@ -160,8 +160,8 @@ class Inheriting(Protocol):
 class Favouring(Protocol):
     """One more method for a scheduler that lets a search steer the training."""
 
-    def favour(self, indices: Collection[int]) -> None:
-        """Fill the slots from these experts first, until told otherwise. It may change the plan."""
+    def favour(self, first: Collection[int], then: Collection[int] = ()) -> None:
+        """Until the next call, slots go to `first`, to `then`, and to the rest. It plans anew."""
 
 
 @runtime_checkable
