@@ -12,8 +12,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
 
 METRICS = ("served_loss", "holdout_loss")
 _NOT_SETTINGS = re.compile(r"(seed|resume|hydra[./].*)")
@@ -123,6 +121,9 @@ def planned_runs(root: Path) -> int:
 
     A job that never started leaves no folder, so this is the only trace of it.
     """
+    from hydra.core.override_parser.overrides_parser import OverridesParser  # Slow to import.
+    from hydra.errors import HydraException
+
     try:
         hydra = _load(root / "multirun.yaml", _parse_yaml)["hydra"]
         if not hydra["sweeper"]["_target_"].endswith(".BasicSweeper"):

@@ -11,7 +11,7 @@ from cli_toys import FIXTURES, failure, mlcb, summary, write_config
 from fixtures import stored_runs
 
 from mlcb_torch.cli._config import arguments, editions
-from mlcb_torch.cli._config.arguments import SHIPPED
+from mlcb_torch.cli._shipped import SHIPPED
 
 RUN = ("-cd", "conf", "stream=bars", "batch_size=8", "blend=stacked", "rounds=12")
 ONLY_FITS_EARLIER = "pool.experts.norm.optimizer.lr=0.1"

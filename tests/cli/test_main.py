@@ -234,6 +234,14 @@ def test_the_traceback_is_there_on_request(monkeypatch):
         (["a=it's"], [r"a='it\'s'"]),
         (["a=é,b", "-m"], ["--multirun", "a='é',b"]),
         (["a=[1,2]", "b=-", "~c"], ["a=[1,2]", "b=-", "~c"]),
+        (
+            ["stream.target=1.10", "stream.noise=1.10"],
+            ["stream.target='1.10'", "stream.noise=1.10"],
+        ),
+        (["stream.ignore=[007,1e3,7,true,null]"], ["stream.ignore=[007,'1e3',7,'true','null']"]),
+        (["stream.path=2024_01", "resume=null"], ["stream.path='2024_01'", "resume=null"]),
+        (["-m", "stream.target=1.10,1.2"], ["--multirun", "stream.target='1.10',1.2"]),
+        (["stream.target=[0.70,1e-1]"], ["stream.target=[0.70,1e-1]"]),
     ],
 )
 def test_text_that_hydra_would_refuse_is_quoted(typed, passed):
@@ -280,6 +288,25 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 def test_the_version_is_ours(capsys):
     mlcb("--version")
     assert capsys.readouterr().out.startswith(f"mlcb-torch {version('mlcb-torch')} ")
+
+
+def test_a_target_named_like_a_number_is_that_column():
+    rows = [f"{n * 7 % 13},{'ab'[n % 2]},{'xyz'[n % 3]}\n" for n in range(90)]
+    Path("survey.csv").write_text("age,1.1,1.10\n" + "".join(rows))
+    table = ("stream=table", "stream.path=survey.csv", "stream.target=1.10")
+    mlcb(*table, "rounds=2", "hydra.run.dir=run")
+    assert yaml.safe_load(Path("run/best_model.json").read_text())["labels"] == ["x", "y", "z"]
+
+
+def test_help_and_version_import_neither_torch_nor_hydra():
+    program = (
+        "import sys; from mlcb_torch.cli import compare, main\n"
+        "main.main(['--version']); main.main(['--help'])\n"
+        "print(sys.modules.keys() & {'torch', 'hydra', 'numpy'})"
+    )
+    said = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
+    assert said.endswith("set()\n")
+    assert all(word in said for word in ("fashion_mnist", "budget: 2", "--config-dir"))
 
 
 def test_a_streams_arguments_are_named_as_keys(capsys):

@@ -8,11 +8,11 @@ import torch
 from omegaconf import OmegaConf
 
 from mlcb_torch import Selector, models
-from mlcb_torch.cli._config.arguments import SHIPPED
-from mlcb_torch.cli._config.experts import expert_builders
+from mlcb_torch.cli._config.experts import build_pool
 from mlcb_torch.cli._config.networks import build_model
 from mlcb_torch.cli._config.pools import recipes
 from mlcb_torch.cli._config.settings import TopLevelKeys
+from mlcb_torch.cli._shipped import SHIPPED
 from mlcb_torch.streams.protocol import StreamInfo
 
 SETTINGS = TopLevelKeys.read(OmegaConf.load(SHIPPED / "config.yaml"))
@@ -25,7 +25,7 @@ def shipped(name):
 
 
 def build(pool, **settings):
-    builders = expert_builders(pool, dataclasses.replace(SETTINGS, **settings), INFO)
+    builders = build_pool(pool, dataclasses.replace(SETTINGS, **settings), INFO).builders
     return {name: builder() for name, builder in builders.items()}
 
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
-from mlcb_torch.cli._config.arguments import SHIPPED
-from mlcb_torch.cli._config.experts import expert_builders
+from mlcb_torch.cli._config.experts import build_pool
 from mlcb_torch.cli._config.settings import TopLevelKeys
+from mlcb_torch.cli._shipped import SHIPPED
 from mlcb_torch.streams.protocol import StreamInfo
 
 SETTINGS = TopLevelKeys.read(OmegaConf.load(SHIPPED / "config.yaml"))
@@ -44,7 +44,7 @@ CHAINED = schedule("ChainedScheduler", schedulers=[WARM_UP, HALVING])
 def test_the_rates_of_the_first_updates(recipe, expected):
     recipe |= {"model": {"_target_": "mlcb_torch.models.linear"}, "optimizer": {"lr": 0.4}}
     info = StreamInfo("classification", (4,), 3)
-    learner, rates = expert_builders({"experts": {"a": recipe}}, SETTINGS, info)["a"](), []
+    learner, rates = build_pool({"experts": {"a": recipe}}, SETTINGS, info).builders["a"](), []
     for _ in expected:
         rates.append(learner.optimizer.param_groups[0]["lr"])
         learner.learn(learner.play(torch.ones(2, 4), torch.arange(2)))

@@ -1,18 +1,21 @@
 """The command line, put into the form that Hydra needs."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-_PACKAGE = Path(__file__).resolve().parents[2]
-# A wheel has the configs inside the package, a checkout beside it.
-SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+from mlcb_torch.cli._shipped import SHIPPED
 
-
+_NAMES = re.compile(
+    r"stream\.(target|text|path|root|sheet)|resume|champion|serve\.token_file|hydra\.\w+\.dir"
+)
+_LISTS_OF_NAMES = re.compile(r"stream\.(text|numeric|categorical|dates|free_text|ignore|missing)")
+"""These two match the keys whose values name a column, a file or the like, so are no numbers."""
 _SIZES_LEFT_OPEN = "++sizes={{{}}}".format(
     ",".join(
         rf"{key}:'\${{sizes.{key}}}'" for key in ("input_shape", "features", "channels", "outputs")
@@ -25,7 +28,7 @@ def for_hydra(argv: Sequence[str]) -> tuple[Path, list[str]]:
     """The folder of configs to search first, and Hydra's arguments.
 
     Hydra searches `--config-dir` last, where a file named like a shipped one would silently lose.
-    So the user's folder and the shipped one change places.
+    So the user's folder comes first, and `editions.searching` adds the shipped one.
     """
     parser = argparse.ArgumentParser("mlcb", add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", type=Path)
@@ -46,7 +49,7 @@ def for_hydra(argv: Sequence[str]) -> tuple[Path, list[str]]:
         return SHIPPED, arguments
     if not (own := known.config_dir.expanduser()).is_dir():
         raise ValueError(f"--config-dir must be a folder, but there is none at {own}.")
-    return own.resolve(), [f"--config-dir={SHIPPED}", *arguments]
+    return own.resolve(), arguments
 
 
 def _refuse_url_as_folder(arguments: list[str]) -> None:
@@ -61,27 +64,37 @@ def _refuse_url_as_folder(arguments: list[str]) -> None:
 
 
 def _quoted_if_needed(argument: str, sweep: bool) -> str:
-    """Hydra's grammar refuses bare values such as `größe` or `flow [l/s]`. They are text."""
+    """Hydra's grammar refuses bare text such as `flow [l/s]`, and reads the name 1.10 as 1.1."""
     key, equals, value = argument.partition("=")
-    if argument.startswith("-") or not equals or _parses(argument):
+    if argument.startswith("-") or not equals or value == "null":
         return argument
-    if value.startswith("[") and value.endswith("]"):
-        return f"{key}=[{_quoted_items(value[1:-1])}]"
-    return f"{key}={_quoted_items(value) if sweep else quoted(value)}"
-
-
-def _quoted_items(items: str) -> str:
-    stripped = (item.strip() for item in items.split(","))
-    return ",".join(item if _parses(f"key={item}") else quoted(item) for item in stripped)
+    is_list = value.startswith("[") and value.endswith("]")
+    text = value[1:-1] if is_list else value
+    items = [item.strip() for item in text.split(",")] if is_list or sweep else [text]
+    bare = key.lstrip("+")
+    are_names = bool(_LISTS_OF_NAMES.fullmatch(bare) or (_NAMES.fullmatch(bare) and not is_list))
+    misread = [are_names and _changes_when_read(item) for item in items]
+    if not any(misread) and _parsed(argument) is not None:
+        return argument
+    text = ",".join(
+        quoted(item) if is_misread or _parsed(f"key={item}") is None else item
+        for item, is_misread in zip(items, misread, strict=True)
+    )
+    return f"{key}=[{text}]" if is_list else f"{key}={text}"
 
 
 def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _parses(override: str) -> bool:
+def _changes_when_read(text: str) -> bool:
+    override = _parsed(f"key={text}")
+    value = "" if override is None else override.value()
+    return isinstance(value, int | float | None) and str(value) != text
+
+
+def _parsed(override: str) -> Override | None:
     try:
-        OverridesParser.create().parse_overrides([override])
+        return OverridesParser.create().parse_overrides([override])[0]
     except HydraException:
-        return False
-    return True
+        return None

@@ -15,15 +15,14 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra import compose, initialize_config_dir
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
 from hydra.plugins.search_path_plugin import SearchPathPlugin
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mlcb_torch.cli._config.arguments import SHIPPED
+from mlcb_torch.cli._shipped import SHIPPED
 
 PRESENT = 5
 NEWEST_FIRST = range(PRESENT, 2, -1)
@@ -32,22 +31,31 @@ EARLIER = Path(__file__).parent / "earlier"
 _PROVIDER = "mlcb-edition-"
 
 
-class _EarlierFiles(SearchPathPlugin):
-    edition = PRESENT
+class _ShippedFiles(SearchPathPlugin):
+    """After the user's own folder, if any, come an edition's files and then today's."""
+
+    edition: int | None = None
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        _put_before_shipped(search_path, self.edition)
+        if self.edition is None:  # A plugin stays registered, even for another app.
+            return
+        paths = {each.path.removeprefix("file://"): each.path for each in search_path.get_path()}
+        if (shipped := paths.get(str(SHIPPED))) is None:
+            search_path.append("command-line", shipped := f"file://{SHIPPED}")
+        for number, folder in _folders(self.edition).items():
+            anchor = SearchPathQuery(path=shipped)
+            search_path.prepend(f"{_PROVIDER}{number}", f"file://{folder}", anchor=anchor)
 
 
 @contextmanager
 def searching(edition: int) -> Iterator[None]:
     """Within this, Hydra composes from that edition's files."""
-    Plugins.instance().register(_EarlierFiles)
-    _EarlierFiles.edition = edition
+    Plugins.instance().register(_ShippedFiles)
+    before, _ShippedFiles.edition = _ShippedFiles.edition, edition
     try:
         yield
     finally:
-        _EarlierFiles.edition = PRESENT
+        _ShippedFiles.edition = before
 
 
 def in_use(hydra: Any) -> int:
@@ -88,27 +96,15 @@ def with_earlier_arguments(content: Any, edition: int) -> Any:
 
 
 def _composed(edition: int, hydra: Any) -> DictConfig:
-    search_path = ConfigSearchPathImpl()
-    for source in hydra.runtime.config_sources:
-        if not source.provider.startswith((_PROVIDER, "hydra.searchpath")):
-            search_path.append(source.provider, f"{source.schema}://{source.path}")
-    _put_before_shipped(search_path, edition)
+    first = next(each.path for each in hydra.runtime.config_sources if each.provider == "main")
     more_folders = [text for text in hydra.overrides.hydra if "hydra.searchpath=" in text]
-    config = ConfigLoaderImpl(search_path).load_configuration(
-        hydra.job.config_name, [*hydra.overrides.task, *more_folders], RunMode.RUN, from_shell=False
-    )
-    return OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-
-
-def _put_before_shipped(search_path: ConfigSearchPath, edition: int) -> None:
-    """The user's own files still come first. If the shipped ones are yet to come, at the end."""
-    paths = {entry.path.removeprefix("file://"): entry.path for entry in search_path.get_path()}
-    for number, folder in _folders(edition).items():
-        source = f"{_PROVIDER}{number}", f"file://{folder}"
-        if (shipped := paths.get(str(SHIPPED))) is None:
-            search_path.append(*source)
-        else:
-            search_path.prepend(*source, anchor=SearchPathQuery(path=shipped))
+    # Hydra composes with one search path at a time, so the job's own is put aside meanwhile.
+    running, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    try:
+        with searching(edition), initialize_config_dir(first, hydra.job.name, version_base="1.3"):
+            return compose(hydra.job.config_name, [*hydra.overrides.task, *more_folders])
+    finally:
+        GlobalHydra.instance().hydra = running
 
 
 def _folders(edition: int) -> dict[int, Path]:

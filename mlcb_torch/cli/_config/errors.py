@@ -2,28 +2,28 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
-from mlcb_torch import AllExpertsFailedError
+import mlcb_torch
 from mlcb_torch._common.interrupts import reraise_interrupt
 
-_SELF_EXPLANATORY = (
-    ValueError,
-    OSError,
-    ImportError,
-    AllExpertsFailedError,
-    HydraException,
-    YAMLError,
-)
+_SELF_EXPLANATORY = (ValueError, OSError, ImportError, HydraException, YAMLError)
 
 
 class CommandError(ValueError):
     """Carries only its message, so that it can come back from a launcher's worker."""
+
+
+class JobFailed(BaseException):
+    """Takes an error past Hydra, which would announce it with a line of its own."""
+
+    def __init__(self, error: CommandError) -> None:
+        self.error = error
 
 
 def explain(error: BaseException) -> str:
@@ -37,6 +37,8 @@ def explain(error: BaseException) -> str:
     if isinstance(error, OmegaConfBaseException):
         return ": ".join(filter(None, (error.full_key, text.partition("\n")[0])))
     if isinstance(error, _SELF_EXPLANATORY) and text:
+        return text
+    if isinstance(error, mlcb_torch.AllExpertsFailedError):  # Last, as it imports torch.
         return text
     return f"{type(error).__name__}: {text} (HYDRA_FULL_ERROR=1 shows where.)"
 
@@ -57,13 +59,18 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(names)}."
 
 
-def _unknown_override(text: str, cause: BaseException) -> str:
+def check_keys(subject: str, settings: object, known: tuple[str, ...]) -> None:
+    if not isinstance(settings, Mapping):
+        raise ValueError(f"{subject} must have the form key: value, got {settings!r}.")
+    for key in settings:
+        if key not in known:
+            raise ValueError(f"{subject} has the unknown key {key}. {suggestion(key, known)}")
+
+
+def _unknown_override(text: str, cause: OmegaConfBaseException) -> str:
     if not (found := re.search(r"Could not override '(.+)'", text)):
         return text
-    # OmegaConf's error does not list the keys beside the unknown one, but its raiser holds them.
-    node, frame = None, cause.__traceback__
-    while frame is not None:
-        node, frame = frame.tb_frame.f_locals.get("node", node), frame.tb_next
-    keys = [key for key in getattr(node, "keys", list)() if not str(key).startswith("_")]
-    hint = f" {suggestion(getattr(cause, 'key', ''), keys)}" if keys else ""
+    beside = cause.parent_node if isinstance(cause.parent_node, Mapping) else ()
+    keys = [key for key in beside if not str(key).startswith("_")]
+    hint = f" {suggestion(cause.key, keys)}" if keys else ""
     return f"There is no key {found[1]}.{hint} A new key is added as +{found[1]}=VALUE."

@@ -1,4 +1,4 @@
-"""From a recipe to an expert."""
+"""From a pool's config to its experts."""
 
 import contextlib
 import functools
@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import nn
-from torch.optim import Adam, AdamW, Optimizer
+from torch.optim import Optimizer
 
 from mlcb_torch import Expert, TorchExpert, losses
 from mlcb_torch._common.checks import number
@@ -18,30 +18,50 @@ from mlcb_torch._common.seeding import derived_seed, generator_states, restore_g
 from mlcb_torch.cli._config.editions import PRESENT
 from mlcb_torch.cli._config.errors import blaming
 from mlcb_torch.cli._config.networks import build_model, fitted_if_torchvision, sizes
-from mlcb_torch.cli._config.pools import recipes
+from mlcb_torch.cli._config.optimizers import build_optimizers, build_schedule
+from mlcb_torch.cli._config.pools import Candidate, Ranges, candidates, read_space, recipe_of
 from mlcb_torch.cli._config.settings import TopLevelKeys
-from mlcb_torch.cli._config.specs import Spec, build, build_function, locate, parameters_of
+from mlcb_torch.cli._config.specs import Spec, build, build_function, checked_target, locate
+from mlcb_torch.experts import FixedExpert
 from mlcb_torch.streams.protocol import StreamInfo
+
+if TYPE_CHECKING:
+    from mlcb_torch.search import Space
 
 _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 _CLASS_WEIGHTS = ("weight", "pos_weight")
 
 
-def expert_builders(
+class Pool(NamedTuple):
+    builders: dict[str, Callable[[], Expert]]
+    """Of the experts that it lists. What each makes depends on the seed and its name alone."""
+    space: "Space | None"
+    rebuild: Callable[[str, Mapping[str, Any]], Expert]
+    """Makes an untrained expert from its name and params, even one that a search has retired."""
+
+
+def build_pool(
     pool: Spec,
     settings: TopLevelKeys,
     info: StreamInfo,
     preprocessing: Mapping[str, Any] | None = None,
     edition: int = PRESENT,
-) -> dict[str, Callable[[], Expert]]:
-    """What a builder makes depends on the seed and its name, not on when it is called."""
+) -> Pool:
     maker = _ExpertMaker(settings, info, preprocessing, edition, Path.cwd())
-    found = recipes(pool)
-    if settings.park is not None:  # Experts are then built late, but a typo should show now.
-        for name, recipe in found.items():
-            with blaming(f"The expert {name}"):
-                _locate_targets(recipe)
-    return {name: functools.partial(maker.make, name, found[name]) for name in found}
+    listed = candidates(pool)
+    for name, candidate in listed.items():
+        _check_targets(f"The expert {name}", candidate.recipe)
+    builders = {name: functools.partial(maker.make, name, listed[name]) for name in listed}
+    space = None if (ranges := read_space(pool)) is None else _space(ranges, maker)
+
+    def rebuild(name: str, params: Mapping[str, Any]) -> Expert:
+        return maker.make(name, Candidate(recipe_of(pool, name, params), dict(params)))
+
+    return Pool(dict(builders), space, rebuild)
+
+
+def expert_builders(*arguments: Any) -> dict[str, Callable[[], Expert]]:
+    return build_pool(*arguments).builders
 
 
 def task_loss(info: StreamInfo, score: Any) -> losses.Loss:
@@ -61,18 +81,21 @@ class _ExpertMaker:
     folder: Path
     """Where the recipes' relative paths start."""
 
-    def make(self, name: str, recipe: Spec) -> Expert:
+    def make(self, name: str, candidate: Candidate) -> Expert:
         """It may be called between two rounds, so it leaves the global generators as they were."""
         generators = generator_states()
         seed_all(seed := derived_seed(self.settings.seed, name))
         try:
             with blaming(f"The expert {name}"), contextlib.chdir(self.folder):
-                make = self._whole_expert if "_target_" in recipe else self._torch_expert
-                return make(recipe, seed)
+                if "_target_" in candidate.recipe:
+                    return self._whole_expert(candidate.recipe, seed)
+                return self._torch_expert(*candidate, seed)
         finally:
             restore_generators(generators)
 
     def _whole_expert(self, recipe: Spec, seed: int) -> Expert:
+        if locate(recipe["_target_"]) is FixedExpert and isinstance(recipe.get("function"), str):
+            recipe = {**recipe, "function": build_function(recipe["function"])}
         expert = build(recipe, seed=seed, **sizes(self.info.input_shape, self.info.outputs))
         if not isinstance(expert, Expert):
             raise ValueError(
@@ -80,7 +103,7 @@ class _ExpertMaker:
             )
         return expert
 
-    def _torch_expert(self, recipe: Spec, seed: int) -> Expert:
+    def _torch_expert(self, recipe: Spec, params: dict[str, Any], seed: int) -> Expert:
         settings, info = self.settings, self.info
         model = build_model(
             recipe["model"],
@@ -90,79 +113,85 @@ class _ExpertMaker:
             device=settings.device,
             sample=info.sample,
         ).to(settings.device)
-        # Up to edition 3 an optimizer had the frozen weights too, and its saved state counts them.
-        weights = [w for w in model.parameters() if w.requires_grad or self.edition <= 3]
-        if not weights:
-            raise ValueError("Its model has no weight that requires a gradient. Unfreeze some.")
-        schedule, spec = recipe.get("lr_scheduler"), recipe.get("loss")
-        loss = task_loss(info, settings.score) if spec is None else _loss(spec, settings.device)
-        if spec is not None and isinstance(loss, nn.Module) and self.edition > 3:
-            weights += [w for w in loss.parameters() if w.requires_grad]
-        optimizer = _optimizer(recipe["optimizer"], weights)
+        given = [key for key in ("loss", "step") if recipe.get(key) is not None]
+        if len(given) > 1:
+            raise ValueError("It has a step, which returns its own loss, so set its loss to null.")
+        objective = {key: _objective(recipe[key], settings.device) for key in given}
+        optimizers = build_optimizers(recipe["optimizer"], self._weights(model, objective))
+        spec = recipe.get("lr_scheduler")
+        schedules = [] if spec is None else [build_schedule(spec, each) for each in optimizers]
         averaging = recipe.get("averaging", settings.averaging)
         if (autocast := recipe.get("autocast", settings.autocast)) not in (None, *_HALVES):
             raise ValueError(f"autocast must be bfloat16, float16 or null, got {autocast!r}.")
+        if (closure := recipe.get("closure")) not in (None, True, False):
+            raise ValueError(f"closure must be true or false, got {closure!r}.")
         return TorchExpert(
             model,
-            optimizer,
-            loss=loss,
+            _one_or_all(optimizers),
+            **(objective or {"loss": task_loss(info, settings.score)}),
+            **({"closure": True} if closure else {}),
             averaging=build(averaging) if isinstance(averaging, Mapping) else averaging,
-            regret_bound=_regret_bound(recipe.get("regret_bound"), optimizer),
-            lr_scheduler=None if schedule is None else _schedule(schedule, optimizer),
-            lr_scheduler_every=None if schedule is None else recipe.get("lr_scheduler_every"),
+            regret_bound=_regret_bound(recipe.get("regret_bound"), optimizers[0]),
+            lr_scheduler=_one_or_all(schedules) if schedules else None,
+            lr_scheduler_every=recipe.get("lr_scheduler_every") if schedules else None,
             accumulate=1 if (batches := recipe.get("accumulate")) is None else batches,
             clip_grad_norm=recipe.get("clip_grad_norm", settings.clip_grad_norm),
             autocast=_HALVES.get(autocast),
             seed=seed,
+            params=params,
         )
 
+    def _weights(self, model: nn.Module, objective: Mapping[str, Any]) -> dict[str, nn.Parameter]:
+        """What the optimizers share out, by name."""
+        weights = dict(model.named_parameters())
+        if self.edition <= 3:  # Its optimizers had the frozen weights too, as their states show.
+            return weights
+        if not any(weight.requires_grad for weight in weights.values()):
+            raise ValueError("Its model has no weight that requires a gradient. Unfreeze some.")
+        for key, function in objective.items():
+            if isinstance(function, nn.Module):
+                weights |= dict(function.named_parameters(prefix=f"/{key}"))
+        return {name: weight for name, weight in weights.items() if weight.requires_grad}
 
-def _locate_targets(recipe: Spec) -> None:
-    for spec in map(fitted_if_torchvision, (recipe, *recipe.values())):
-        if isinstance(spec, Mapping) and "_target_" in spec:
-            locate(spec["_target_"])
+
+def _space(ranges: Ranges, maker: _ExpertMaker) -> "Space":
+    from mlcb_torch.search import Space
+
+    def build_draw(trial: Any) -> Expert:
+        candidate = ranges.candidate(lambda key, values: values.draw(trial, key))
+        return maker.make(f"trial {trial.number}", candidate)
+
+    # A draw that fails is passed over, which would hide a slip in one model's settings.
+    for example in ranges.examples():
+        _check_targets("pool.space", example.recipe)
+    seed, spec = derived_seed(maker.settings.seed, "/space"), ranges.pool.get("sampler")
+    with blaming("pool.sampler"):
+        return Space(build_draw, None if spec is None else build(spec, seed=seed), seed)
 
 
-def _loss(spec: Any, device: str) -> losses.Loss:
-    """YAML has no tensors, which torch's losses want for the weights of classes."""
+def _check_targets(subject: str, recipe: Spec) -> None:
+    """An expert may be built late in the run, but a slip in its recipe should show now."""
+    settings = [] if "_target_" in recipe else list(recipe.values())
+    with blaming(subject):
+        for given in (recipe, *settings):
+            for spec in map(fitted_if_torchvision, given if isinstance(given, list) else [given]):
+                if isinstance(spec, Mapping) and "_target_" in spec:
+                    checked_target(spec)
+                elif isinstance(spec, str) and "." in spec:
+                    locate(spec)
+
+
+def _one_or_all(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else parts
+
+
+def _objective(spec: Any, device: str) -> Any:
+    """A loss or step. YAML has no tensors, which torch's losses want as weights of classes."""
     if isinstance(spec, Mapping) and str(spec.get("_target_")).startswith("torch.nn."):
         lists = {key: spec[key] for key in _CLASS_WEIGHTS if isinstance(spec.get(key), list | Real)}
         spec = {**spec, **{k: torch.tensor(v).float().to(device) for k, v in lists.items()}}
     loss = build_function(spec)
     return loss.to(device) if isinstance(loss, nn.Module) else loss
-
-
-def _optimizer(spec: Any, weights: list[nn.Parameter]) -> Optimizer:
-    if not isinstance(spec, Mapping) or "_target_" not in spec:
-        raise ValueError(f"optimizer must be like {{_target_: torch.optim.Adam}}, got {spec!r}.")
-    if (
-        locate(spec["_target_"]) in (Adam, AdamW)
-        and spec.keys().isdisjoint({"fused", "foreach", "differentiable"})
-        and all(w.dtype.is_floating_point and w.device.type in ("cpu", "cuda") for w in weights)
-    ):
-        spec = {**spec, "fused": True}
-    return build(spec, weights)
-
-
-def _schedule(spec: Any, optimizer: Optimizer) -> Any:
-    """The schedules within a schedule, as `SequentialLR` has, get the optimizer too."""
-
-    def built(value: Any) -> Any:
-        if isinstance(value, list):
-            return [built(item) for item in value]
-        if not isinstance(value, Mapping) or "_target_" not in value:
-            return value
-        # A schedule of the user's own may want to complete its parts itself.
-        if value.get("_partial_") and not str(spec["_target_"]).startswith("torch.optim."):
-            return value
-        is_schedule = "optimizer" in parameters_of(value["_target_"])
-        return _schedule(value, optimizer) if is_schedule else value
-
-    if isinstance(spec, Mapping) and "_target_" in spec and spec.get("_recursive_", True):
-        spec = {key: built(value) for key, value in spec.items()}
-        if "optimizer" in parameters_of(spec["_target_"])[1:]:  # As in `ChainedScheduler`.
-            return build(spec | {"_partial_": False}, optimizer=optimizer)
-    return build(spec, optimizer)
 
 
 def _regret_bound(spec: Any, optimizer: Optimizer) -> Callable[[int, float], float] | None:

@@ -13,7 +13,7 @@ from typing import Any
 from mlcb_torch.cli._config.errors import suggestion
 
 Spec = Mapping[str, Any]
-_RESERVED = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_", "_fit_")
+_RESERVED = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_", "_fit_", "_weights_")
 
 
 def locate(path: object) -> Callable[..., Any]:
@@ -29,6 +29,16 @@ def locate(path: object) -> Callable[..., Any]:
     return found
 
 
+def checked_target(spec: Spec) -> Callable[..., Any]:
+    """Raises if the target cannot be imported, or does not take one of the spec's arguments."""
+    parameters = _parameters(target := locate(spec["_target_"]))
+    if parameters is not None and all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
+        for key in spec.keys() - parameters.keys() - set(_RESERVED):
+            hint = suggestion(key, parameters) if parameters else "It takes none."
+            raise ValueError(f"{spec['_target_']} has no argument {key}. {hint}")
+    return target
+
+
 def build(spec: Any, *first: Any, **offered: Any) -> Any:
     """Call the spec's target with `first`, then with the spec's own arguments.
 
@@ -36,24 +46,20 @@ def build(spec: Any, *first: Any, **offered: Any) -> Any:
     """
     if not isinstance(spec, Mapping) or "_target_" not in spec:
         raise ValueError(f"Expected a _target_ with its arguments, got {spec!r}.")
-    target = locate(spec["_target_"])
+    target = checked_target(spec)
     read = _nested if spec.get("_recursive_", True) else lambda value: value
     positional = [*first, *read(spec.get("_args_", []))]
     named = {key: read(value) for key, value in spec.items() if key not in _RESERVED}
     if (parameters := _parameters(target)) is not None:
         free = list(parameters)[len(positional) :]
         named |= {k: v for k, v in offered.items() if k in free and named.get(k) is None}
-        if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-            for key in named.keys() - parameters.keys():
-                hint = suggestion(key, free) if free else "It takes none."
-                raise ValueError(f"{spec['_target_']} has no argument {key}. {hint}")
     if spec.get("_partial_") and not first:
         return functools.partial(target, *positional, **named)
     return target(*positional, **named)
 
 
 def build_function(spec: Any) -> Any:
-    """A loss, score or bound, from a dotted path or a spec. A class is instantiated."""
+    """A loss, step, score or bound, from a dotted path or a spec. A class is instantiated."""
     spec = {"_target_": spec} if isinstance(spec, str) else spec
     if isinstance(spec, Mapping) and "_target_" in spec and "_partial_" not in spec:
         target = locate(spec["_target_"])

@@ -1,0 +1,141 @@
+"""What a pool's file can say beyond a model and an optimizer: params, steps, ranges."""
+
+import optuna
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+from mlcb_torch.cli._config.experts import build_pool
+from mlcb_torch.cli._config.pools import (
+    candidates,
+    read_space,
+    recipe_of,
+    recipes,
+    use_shipped_space,
+)
+from mlcb_torch.cli._config.settings import TopLevelKeys
+from mlcb_torch.cli._shipped import SHIPPED
+from mlcb_torch.streams.protocol import StreamInfo
+
+SETTINGS = TopLevelKeys.read(OmegaConf.load(SHIPPED / "config.yaml"))
+INFO = StreamInfo("classification", (1, 8, 8), 3)
+CNN, MLP = ({"_target_": f"mlcb_torch.models.{name}"} for name in ("cnn", "mlp"))
+SGD = {"_target_": "torch.optim.SGD"}
+SPACE = {
+    "models": {"mlp": MLP, "cnn": CNN},
+    "space": {
+        "lr": {"low": 1e-4, "high": 0.1, "log": True},
+        "accumulate": {"low": 2, "high": 6, "step": 2},
+        "models.mlp.hidden": [[8], [8, 4]],
+    },
+}
+
+
+def build(pool):
+    return {name: make() for name, make in build_pool(pool, SETTINGS, INFO).builders.items()}
+
+
+def first_pixels(x):
+    return x.flatten(1)[:, :3]
+
+
+def test_params_come_from_the_grid_or_from_an_experts_own_settings():
+    pool = {
+        "models": {"mlp": MLP, "cnn": CNN},
+        "grid": {"lr": [0.1], "accumulate": [2]},
+        "experts": {"own": {"model": MLP | {"hidden": [4]}, "optimizer": {"lr": 0.5}}},
+    }
+    assert {name: expert.params for name, expert in build(pool).items()} == {
+        "mlp_lr0.1_accumulate2": {"model": "mlp", "lr": 0.1, "accumulate": 2},
+        "cnn_lr0.1_accumulate2": {"model": "cnn", "lr": 0.1, "accumulate": 2},
+        "own": {"model": MLP["_target_"], "model.hidden": [4], "lr": 0.5},
+    }
+    assert recipes(pool)["cnn_lr0.1_accumulate2"]["accumulate"] == 2
+
+
+def test_a_grid_varies_the_arguments_of_a_step_that_is_named_by_its_path():
+    pool = {"model": MLP, "step": "mine.mixup", "grid": {"step.alpha": [0.2]}}
+    recipe, params = candidates(pool)["alpha0.2"]
+    assert recipe["step"] == {"_target_": "mine.mixup", "alpha": 0.2}
+    assert params == {"step.alpha": 0.2}
+
+
+def test_a_fixed_expert_names_its_function():
+    spec = {"_target_": "mlcb_torch.experts.FixedExpert", "function": f"{__name__}.first_pixels"}
+    x = torch.randn(2, 1, 8, 8)
+    assert torch.equal(build({"experts": {"today": spec}})["today"].advise(x), first_pixels(x))
+
+
+@pytest.mark.filterwarnings("ignore:Choices for a categorical")
+def test_draws_keep_to_their_ranges_and_can_be_rebuilt_from_their_params():
+    study, space = optuna.create_study(sampler=optuna.samplers.RandomSampler(0)), read_space(SPACE)
+    drawn = []
+    for trial in (study.ask() for _ in range(40)):
+        recipe, params = space.candidate(lambda key, values: values.draw(trial, key))  # noqa: B023
+        assert params == trial.params
+        assert recipe_of(SPACE, "trial 3", params) == recipe
+        assert 1e-4 <= recipe["optimizer"]["lr"] <= 0.1
+        drawn.append((recipe["accumulate"], str(recipe["model"].get("hidden")), params["model"]))
+    assert {each[0] for each in drawn} == {2, 4, 6}
+    assert {each[1:] for each in drawn} == {("[8]", "mlp"), ("[8, 4]", "mlp"), ("None", "cnn")}
+
+
+def test_a_changed_range_is_another_pool():
+    assert recipes(SPACE) != recipes(SPACE | {"space": SPACE["space"] | {"lr": [0.1]}})
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "used"),
+    [
+        ("tabular", ["seconds=5"], "tabular_space"),
+        ("default", [], "vision_space"),
+        ("tabular", ["pool=tabular"], "tabular"),
+        ("vision", [], "vision"),
+    ],
+)
+def test_a_shipped_space_replaces_only_a_pool_that_nobody_chose(name, overrides, used):
+    config = OmegaConf.create({"pool": OmegaConf.load(SHIPPED / f"pool/{name}.yaml")})
+    OmegaConf.set_struct(config, True)
+    use_shipped_space(config, overrides)
+    assert config.pool == OmegaConf.load(SHIPPED / f"pool/{used}.yaml")
+
+
+@pytest.mark.parametrize(
+    ("space", "message"),
+    [
+        ({"lr": {"low": 0.1}}, "pool.space.lr.high must be a finite number"),
+        ({"lr": {"min": 0.1, "max": 1}}, "unknown key min"),
+        ({"lr": {"low": 0.1, "high": 0.01}}, "must not be above its high"),
+        ({"lr": {"low": 0.0, "high": 0.1, "log": True}}, "above 0 on a log scale"),
+        ({"lr": {"low": 0.1, "high": 1, "log": "yes"}}, "true or false"),
+        ({"lr": {"low": 0.1, "high": 1, "log": True, "step": 0.1}}, "not both"),
+        ({"lr": {"low": 0.1, "high": 1, "step": 0}}, "lr.step must be"),
+        ({"model.dropout": {"low": 0, "high": 1}}, "only ever be 0 or 1"),
+        ({"lr": []}, "lists no values"),
+        ({"modle.dropout": [0.1]}, "Did you mean model"),
+        ({"models.mpl.dropout": [0.1]}, "Did you mean mlp"),
+        ({"model": [MLP]}, "under pool.models"),
+    ],
+)
+def test_a_bad_range_is_explained(space, message):
+    with pytest.raises(ValueError, match=message):
+        candidates({"models": {"mlp": MLP}, "space": space})
+
+
+@pytest.mark.parametrize(
+    ("pool", "message"),
+    [
+        (SPACE | {"grid": {"lr": [1]}}, "a grid or a space"),
+        ({"space": {"lr": [1]}}, "needs pool.model"),
+        ({"models": {"a": MLP}, "sampler": {}}, "pool.space, which is empty"),
+        ({"models": {"a": MLP}, "optimizer": [SGD | {"_weights_": "*.bias"}]}, "takes 1.weight"),
+        ({"models": {"a": MLP}, "optimizer": [SGD | {"_weights_": "head.*"}]}, "are: 1.weight"),
+        ({"model": MLP, "optimizer": [SGD], "grid": {"optimizer.1.lr": [1]}}, "no item 1"),
+        ({"models": {"a": MLP}, "step": "no.such"}, "Cannot import no.such"),
+        ({"models": {"a": MLP}, "step": "math.sin", "loss": "math.cos"}, "set its loss to null"),
+        ({"models": {"a": MLP}, "closure": "yes"}, "closure must be"),
+    ],
+)
+def test_a_bad_pool_is_explained(pool, message):
+    with pytest.raises(ValueError, match=message):
+        build(pool)
