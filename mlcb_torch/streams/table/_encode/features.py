@@ -4,6 +4,8 @@ Records are what is kept on disk, as they are far smaller than the inputs. The f
 encodings below are the export's format, and what they compute for given fields must never change.
 """
 
+import math
+import sys
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -61,6 +63,21 @@ class Scaled:
             first = 1 + self.flag_missing + 2 * index
             inputs[:, first : first + 2] = np.nan_to_num([np.sin(angle), np.cos(angle)]).T
 
+    def encode_one(self, value: float, inputs: np.ndarray, at: int) -> None:
+        if math.isnan(value):
+            if self.flag_missing:
+                inputs[at + 1] = 1
+            return
+        nearest = min(max(value, self.limits[0]), self.limits[1]) if self.limits else value
+        score = (nearest - self.centre) / self.scale
+        if (beyond := min(abs(score), sys.float_info.max) - LINEAR_WITHIN) > 0:
+            score = math.copysign(LINEAR_WITHIN + math.log1p(beyond), score)
+        inputs[at] = score
+        for index, period in enumerate(self.periods):
+            angle = 2 * math.pi * (value % period) / period
+            first = at + 1 + self.flag_missing + 2 * index
+            inputs[first], inputs[first + 1] = math.sin(angle), math.cos(angle)
+
 
 @dataclass(frozen=True)
 class OneHot:
@@ -96,6 +113,9 @@ class OneHot:
     def encode(self, record: np.ndarray, inputs: np.ndarray) -> None:
         inputs[np.arange(len(record)), record[:, 0].astype(np.intp)] = 1
 
+    def encode_one(self, value: str, inputs: np.ndarray, at: int) -> None:
+        inputs[at + self._slot(value)] = 1
+
 
 @dataclass(frozen=True)
 class HashedWords:
@@ -129,13 +149,20 @@ class HashedWords:
         inputs[:] = np.unpackbits(record.astype("<u4", order="C").view(np.uint8), axis=1)
         inputs *= np.sqrt(FULL_WORDS / inputs.sum(axis=1, keepdims=True).clip(min=FULL_WORDS))
 
+    def encode_one(self, value: str, inputs: np.ndarray, at: int) -> None:
+        self.encode(
+            self.record(np.array([value], dtype=object)), inputs[None, at : at + self.width]
+        )
+
 
 Encoding = Scaled | OneHot | HashedWords
 """How one column becomes inputs.
 
 `record` turns its parsed values into `record_width` numbers a row, and `encode` writes the `width`
 inputs for those into an array of zeros. `is_unfamiliar` tells the rows that hold something the
-warm-up lacked, which counts as the `stand_in`.
+warm-up lacked, which counts as the `stand_in`. `encode_one` does both steps for one value, into a
+row of zeros from the index `at`. It is for live requests, where NumPy's overhead would be most of
+the cost.
 """
 
 _ENCODINGS: dict[str, type[Encoding]] = {

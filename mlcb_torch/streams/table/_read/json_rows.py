@@ -78,7 +78,7 @@ def _items(value: Any, expected: Sequence[str]) -> list[Any]:
             "It is JSON that lists whole columns. Save one object for each row, as "
             "orient='records' does in pandas."
         )
-    fields = dict(_flattened(value, ""))
+    fields = dict(flattened(value, ""))
     tables = [v for v in fields.values() if v and isinstance(v, list) and isinstance(v[0], dict)]
     if tables and not wanted & set(map(fold, fields)):
         return max(tables, key=len)
@@ -144,15 +144,15 @@ def _line_fields(text: str) -> dict[str, str] | str:
 
 def _fields(record: dict[str, Any]) -> dict[str, str] | str:
     try:
-        return {key: cell_text(value) for key, value in _flattened(record, "")}
+        return {key: cell_text(value) for key, value in flattened(record, "")}
     except RecursionError:
         return "it is nested too deeply"
 
 
-def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in record.items():
         if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
