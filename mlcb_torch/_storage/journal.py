@@ -4,6 +4,7 @@ Labels are numbered as they are acknowledged. A checkpoint says which numbers it
 learned, so whatever else is in the journal is still to be learned, wherever a crash came.
 """
 
+import hashlib
 import sqlite3
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,7 +17,8 @@ FILE = "journal.sqlite"
 
 _SCHEMA = f"""
 BEGIN;
--- The latest requests. A label sets `target`, and takes the features with it to `labels`.
+-- The latest requests. A label sets `target`, and takes the features with it to `labels`. Their
+-- digest stays, to tell a retry from another request with the same id.
 CREATE TABLE requests (
     number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, time REAL NOT NULL, digest BLOB NOT NULL,
     expert TEXT NOT NULL, outputs BLOB NOT NULL, features TEXT, target
@@ -53,8 +55,6 @@ class ServiceState(TypedDict):
 
 class Request(NamedTuple):
     id: str
-    digest: bytes
-    """Of the features, to tell a retry from another request with the same id."""
     expert: str
     outputs: bytes
     """Little-endian float32."""
@@ -89,8 +89,9 @@ class Journal:
     def __init__(self, folder: Path, fsync: bool) -> None:
         self.path = folder / FILE
         self._lock = threading.Lock()
-        self._owner = _claim(folder)
-        self._db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        self._db = sqlite3.connect(
+            self.path, timeout=0, isolation_level=None, check_same_thread=False
+        )
         try:
             self._prepare(fsync)
             gone, self.expired = self._one("SELECT requests, unlabelled FROM gone")
@@ -99,6 +100,8 @@ class Journal:
             self.labels = self._one("SELECT max(number) FROM labels")[0] or 0
         except BaseException as error:
             self.close()
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise OSError(f"Another service is running in {folder}. Stop it first.") from None
             if isinstance(error, sqlite3.OperationalError):
                 raise OSError(f"Cannot open {self.path}: {error}.") from error
             if isinstance(error, sqlite3.DatabaseError):
@@ -115,16 +118,17 @@ class Journal:
     def add_requests(self, requests: Sequence[Request], now: float) -> dict[int, tuple[str, bytes]]:
         """Returns, by position, the expert and outputs that answered each retry the first time."""
         earlier: dict[int, tuple[str, bytes]] = {}
+        insert = "INSERT OR IGNORE INTO requests VALUES (?1,?4,?2,?3,?5,?6,?7,NULL)"
+        select = "SELECT digest, expert, outputs FROM requests WHERE id = ?"
         with self._lock:
             with self._transaction() as run:
                 for position, request in enumerate(requests):
                     number = self.requests + 1 + position - len(earlier)
-                    insert = "INSERT OR IGNORE INTO requests VALUES (?1,?3,?2,?4,?5,?6,?7,NULL)"
-                    if run(insert, (number, now, *request)).rowcount:
+                    digest = hashlib.blake2b(request.features.encode(), digest_size=8).digest()
+                    if run(insert, (number, now, digest, *request)).rowcount:
                         continue
-                    select = "SELECT digest, expert, outputs FROM requests WHERE id = ?"
-                    digest, expert, outputs = self._one(select, request.id)
-                    if digest != request.digest:
+                    first, expert, outputs = self._one(select, request.id)
+                    if digest != first:
                         raise ConflictError(
                             f"id: {request.id!r} was used for other features. Give each request "
                             "an id of its own."
@@ -201,14 +205,18 @@ class Journal:
     def close(self) -> None:
         with self._lock:
             self._db.close()
-            self._owner.close()
 
     def _prepare(self, fsync: bool) -> None:
+        # The lock ends with the process. It also spares each transaction its own locking.
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         _check_format(str(self.path), version := self._one("PRAGMA user_version")[0])
+        self._db.execute("PRAGMA page_size = 1024")  # Each call writes a few whole pages.
         self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA wal_autocheckpoint = 4000")
         self._db.execute(f"PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'}")
         self._db.execute(f"PRAGMA journal_size_limit = {4 << 20}")
-        if version == 0:
+        self.is_new = version == 0
+        if self.is_new:
             self._db.executescript(_SCHEMA)
 
     def _one(self, query: str, *values: object) -> Any:
@@ -228,22 +236,6 @@ class Journal:
             with suppress(sqlite3.Error):  # Lets the log start again, in the room that it has.
                 self._db.execute("PRAGMA wal_checkpoint")
             raise OSError(f"Cannot write {self.path}: {error}.") from error
-
-
-def _claim(folder: Path) -> sqlite3.Connection:
-    """A lock that ends with the process. It has a file of its own, so that others can read."""
-    owner = None
-    try:
-        owner = sqlite3.connect(folder / "journal.lock", timeout=0, check_same_thread=False)
-        owner.execute("PRAGMA journal_mode = OFF")
-        owner.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error as error:
-        if owner is not None:
-            owner.close()
-        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-            raise OSError(f"Another service is running in {folder}. Stop it first.") from None
-        raise OSError(f"Cannot keep a journal in {folder}: {error}.") from error
-    return owner
 
 
 def _check_format(what: str, version: int) -> None:

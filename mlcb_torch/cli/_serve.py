@@ -5,8 +5,7 @@ import os
 import socket
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,61 +22,46 @@ _EXTRA = ("fastapi", "uvicorn", "prometheus_client")
 _HOW_TO_GIVE_TOKEN = (
     f"Put one in the variable {TOKEN_VARIABLE}, or name its file in serve.token_file."
 )
+_KEYS_OF_SERVICE = ("batch_size", "max_wait", "max_requests", "max_age", "fsync")
+_KEYS = ("port", "host", "token_file", "max_body", *_KEYS_OF_SERVICE)
 
 
-@dataclass(frozen=True)
-class _Keys:
-    port: int
-    host: str = "127.0.0.1"
-    token_file: str | None = None
-    batch_size: int = 16
-    max_wait: float = 2
-    max_requests: int = 100_000
-    max_age: float = 7 * 24 * 3600
-    max_body: int = 1 << 20
-    fsync: bool = False
+def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    from mlcb_torch.serving._service import check_limits
 
-    @classmethod
-    def read(cls, given: Mapping[str, Any]) -> "_Keys":
-        from mlcb_torch.serving._service import check_limits
-
-        if "token" in given:
-            raise ValueError(
-                f"A token is no setting, as settings are written to the run's folder. "
-                f"{_HOW_TO_GIVE_TOKEN}"
-            )
-        for key in given.keys() - (known := [field.name for field in fields(cls)]):
-            raise ValueError(f"There is no key serve.{key}. {suggestion(key, known)}")
-        whole = {k: int(v) for k, v in given.items() if isinstance(v, float) and v.is_integer()}
-        keys = cls(**{**given, **whole})  # As in 1e6.
-        if whole_number("serve.port", keys.port, 0) > 65535:
-            raise ValueError(f"serve.port must be at most 65535, got {keys.port}.")
-        if not isinstance(keys.host, str) or not keys.host:
-            raise ValueError(f"serve.host must be an address such as 127.0.0.1, got {keys.host!r}.")
-        if not isinstance(keys.fsync, bool):
-            raise ValueError(f"serve.fsync must be true or false, got {keys.fsync!r}.")
-        whole_number("serve.max_body", keys.max_body)
-        check_limits("serve.", keys.batch_size, keys.max_wait, keys.max_requests, keys.max_age)
-        return keys
+    if "token" in given:
+        raise ValueError(
+            f"A token is no setting, as those are written to the run's folder. {_HOW_TO_GIVE_TOKEN}"
+        )
+    for key in given.keys() - _KEYS:
+        raise ValueError(f"There is no key serve.{key}. {suggestion(key, _KEYS)}")
+    keys = {k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in given.items()}
+    if whole_number("serve.port", keys["port"], 0) > 65535:
+        raise ValueError(f"serve.port must be at most 65535, got {keys['port']}.")
+    if not isinstance(keys["host"], str) or not keys["host"]:
+        raise ValueError(f"serve.host must be an address such as 127.0.0.1, got {keys['host']!r}.")
+    whole_number("serve.max_body", keys["max_body"])
+    check_limits("serve.", **{key: keys[key] for key in _KEYS_OF_SERVICE})
+    return keys
 
 
 class Server:
     """It holds the port from the start, and answers 503 until `serve` is called."""
 
-    def __init__(self, keys: _Keys, stack: ExitStack) -> None:
+    def __init__(self, keys: dict[str, Any], stack: ExitStack) -> None:
         from mlcb_torch.serving._app import Routes
         from mlcb_torch.serving._server import Guard, is_loopback, running
 
-        if (token := _token(keys.token_file)) is None and not is_loopback(keys.host):
+        host = keys["host"]
+        if (token := _token(keys["token_file"])) is None and not is_loopback(host):
             raise ValueError(
-                f"serve.host={keys.host} can be reached from other machines, so it needs a token. "
+                f"serve.host={host} can be reached from other machines, so it needs a token. "
                 f"{_HOW_TO_GIVE_TOKEN}"
             )
-        listener = stack.enter_context(_listener(keys.host, keys.port))
-        host = f"[{keys.host}]" if ":" in keys.host else keys.host
-        self._url = f"http://{host}:{listener.getsockname()[1]}"
+        listener = stack.enter_context(_listener(host, keys["port"]))
+        self._url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         self._keys, self._http = keys, stack
-        self._routes = Routes(keys.max_body, has_token=token is not None)
+        self._routes = Routes(keys["max_body"], has_token=token is not None)
         self._thread = stack.enter_context(running(Guard(self._routes.app, token), listener))
 
     def check(self, preprocessing: Mapping[str, Any]) -> None:
@@ -101,17 +85,12 @@ class Server:
         """Serve until asked to stop. Then finish the calls under way, learn all labels and save."""
         from mlcb_torch.serving import Service
 
-        keys = self._keys
         self._routes.service = service = Service(
             selector,
             preprocessing,
             folder,
-            batch_size=keys.batch_size,
-            max_wait=keys.max_wait,
-            max_requests=keys.max_requests,
-            max_age=keys.max_age,
+            **{key: self._keys[key] for key in _KEYS_OF_SERVICE},
             checkpoint_seconds=None if checkpoint_seconds == float("inf") else checkpoint_seconds,
-            fsync=keys.fsync,
             save=save,
             state=state,
         )
@@ -121,7 +100,8 @@ class Server:
         while stop.signal is None and self._thread.is_alive():
             time.sleep(0.1)
             if stop.postponed:
-                service.save()
+                with suppress(OSError):  # The journal has all that a checkpoint would.
+                    service.save()
                 stop.pass_on_postponed()
         self._http.close()
         service.close()
@@ -138,7 +118,7 @@ def listening(settings: Mapping[str, Any]) -> Iterator[Server]:
             "pip install 'mlcb-torch[serve]'."
         )
     with ExitStack() as stack:
-        yield Server(_Keys.read(settings), stack)
+        yield Server(_checked(settings), stack)
 
 
 def _token(file: str | None) -> str | None:

@@ -8,8 +8,8 @@ from typing import Any
 from fastapi import FastAPI, HTTPException, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from mlcb_torch import AllExpertsFailedError
 from mlcb_torch._storage.journal import ConflictError
-from mlcb_torch.results import AllExpertsFailedError
 from mlcb_torch.serving._bodies import described, read_pairs
 from mlcb_torch.serving._gatherer import Gatherer
 from mlcb_torch.serving._metrics import Metrics

@@ -18,10 +18,10 @@ class Codec(Protocol):
         """The names of the features that the model reads."""
 
     def inputs(self, records: Sequence[Mapping[str, Any]]) -> Any:
-        """The `x` of a batch. No row of it may depend on the other records."""
+        """The `x` of a batch. A record has some or all `fields`, with values of JSON's types."""
 
     def target(self, label: Any) -> float:
-        """One row of `y`: a class's number as an `int`, or a `float`."""
+        """A class's number as an `int`, or a `float`, of which `y` gets a column."""
 
     def answers(self, outputs: np.ndarray) -> Sequence[tuple[Any, dict[str, float] | None]]:
         """For each row of a two-dimensional array, the prediction and any probabilities."""

@@ -54,16 +54,19 @@ class Learner:
         self._enqueue([e for e in journal.label_numbers() if e[0] > covered or e[0] in unlearned])
         if lost := journal.labels - covered + len(unlearned) - self.queued:
             self._skipped += lost
-            log.warning(
-                f"{lost:,} labels are in neither the checkpoint nor {journal.path}, so they count "
-                "as skipped. Copy or restore the two files together."
-            )
+            log.warning(f"{lost:,} labels are in neither the checkpoint nor {journal.path}.")
 
     def add(self, labels: Sequence[tuple[str, float]]) -> list[Outcome]:
         with self._lock:  # A checkpoint must not find a label numbered but not yet queued.
             outcomes, new = self._journal.add_labels(labels)
             self._enqueue(new)
         return outcomes
+
+    @property
+    def handled(self) -> int:
+        """How many labels have been learned or skipped."""
+        with self._lock:
+            return self._journal.labels - self.queued
 
     def counts(self) -> dict[str, int]:
         with self._lock:
@@ -140,9 +143,9 @@ class Learner:
         outputs, features, targets = zip(*examples, strict=True)
         x = self._codec.inputs(json.loads(f"[{','.join(features)}]"))
         served = np.frombuffer(b"".join(outputs), "<f4").reshape(len(examples), -1)
-        return self._selector.update(
-            x, torch.tensor(targets), torch.tensor(served), served_by=expert
-        )
+        y = torch.tensor(targets)
+        y = y[:, None] if y.is_floating_point() else y  # As a table's stream gives it.
+        return self._selector.update(x, y, torch.tensor(served), served_by=expert)
 
     def _credit(self, expert: str, result: RoundResult) -> None:
         count, total = self.credit.get(expert, (0, 0.0))

@@ -1,7 +1,5 @@
 """Requests now, labels later, and a journal between them."""
 
-import dataclasses
-import hashlib
 import json
 import math
 import os
@@ -9,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NotRequired, Self, TypedDict, TypeVar
@@ -17,14 +16,15 @@ import numpy as np
 import torch
 
 from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch._common.tensors import logits_of
 from mlcb_torch._storage import journal
 from mlcb_torch._storage.journal import Journal, Outcome, Request, ServiceState
 from mlcb_torch.selector import Selector
 from mlcb_torch.serving._checkpoint import OwnCheckpoint
 from mlcb_torch.serving._codec import Codec
 from mlcb_torch.serving._learner import Learner
-from mlcb_torch.serving._troubles import Troubles
-from mlcb_torch.streams.table import RecordCodec
+from mlcb_torch.serving._troubles import Troubles, log
+from mlcb_torch.streams.table._encode.records import Decoded, RecordCodec, named_fields
 
 LONGEST_ID = 256
 _ROWS_AT_ONCE = 128
@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 128
 _AVERAGED_STEPS = 16
 """What is served lags the training by about this many minibatches, however long the history."""
 _LABELS_BETWEEN_SAVES = 20_000
-_TICK_SECONDS = 0.2
+_TICK_SECONDS, _RETRY_SECONDS, _CLOSING_SECONDS = 0.2, 5.0, 10.0
 
 _UNKEPT = "Requests are answered but not kept, so their labels will be unknown"
 _UNACKNOWLEDGED = "Labels are refused until they can be kept"
@@ -97,7 +97,7 @@ class Service:
         save: Callable[[dict[str, Any]], object] | None = None,
         state: Mapping[str, Any] | None = None,
     ) -> None:
-        check_limits("", batch_size, max_wait, max_requests, max_age)
+        check_limits("", batch_size, max_wait, max_requests, max_age, fsync)
         if checkpoint_seconds is not None:
             number("checkpoint_seconds", checkpoint_seconds)
         if not isinstance(codec, Mapping | Codec):
@@ -126,18 +126,12 @@ class Service:
             )
             selector.expect_end(None)
             selector.expect_drift(_AVERAGED_STEPS)
-            self._saved_labels = self._state["labels"] - len(self._state["unlearned"])
-            self._saved_at = self._tried_at = time.monotonic()
+            self._note_saved()
             if state is None:
                 self._save()
             self._opened = opened.pop_all()
         self._thread = threading.Thread(target=self._work, name="mlcb learner", daemon=True)
         self._thread.start()
-
-    @property
-    def fields(self) -> Sequence[str]:
-        """The names of the features that the model reads."""
-        return self._codec.fields
 
     def predict(self, id: str | int, features: Mapping[str, Any]) -> Answer:
         """Answer a request, and keep it for its label. A retry gets the first answer again.
@@ -152,27 +146,29 @@ class Service:
         """`predict` for each `(id, features)`, at far less cost. One bad request refuses all."""
         self._check_open()
         requests = list(requests)
-        checked = _each(self._checked_request, requests)
-        rows, answers = [], []
+        checked, rows, answers = _each(self._checked_request, requests), [], []
         for start in range(0, len(requests), _ROWS_AT_ONCE):
-            part = slice(start, start + _ROWS_AT_ONCE)
+            part = checked[start : start + _ROWS_AT_ONCE]
+            # Read back from the text that is kept, so that what is learned is what was answered.
+            records = json.loads(f"[{','.join(text for _, text in part)}]")
             try:
-                x = self._codec.inputs([features for _, features in requests[part]])
+                x = self._codec.inputs(records)
             except ValueError:
-                _each(lambda _, features: self._codec.inputs([features]), requests)  # Says which.
+                _each(lambda _, text: self._codec.inputs([json.loads(text)]), checked)  # Which?
                 raise
             served, expert = self._selector.answer(x)
-            outputs = torch.as_tensor(served).detach().float().cpu().numpy().astype("<f4")
-            outputs = outputs.reshape(len(checked[part]), -1)
-            for request, (id, text), row, decoded in zip(
-                requests[part], checked[part], outputs, self._codec.answers(outputs), strict=True
+            outputs = torch.as_tensor(logits_of(served), dtype=torch.float32).numpy(force=True)
+            outputs = outputs.astype("<f4", copy=False).reshape(len(part), -1)
+            for (id, text), record, row, decoded in zip(
+                part, records, outputs, self._codec.answers(outputs), strict=True
             ):
-                digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
-                rows.append(Request(id, digest, expert, row.tobytes(), text))
-                answers.append(self._answer(*request, expert, decoded))
+                rows.append(Request(id, expert, row.tobytes(), text))
+                answers.append(_answer(requests[len(answers)][0], expert, decoded))
+                if len(record) < len(fields := self._codec.fields):
+                    answers[-1]["missing"] = [name for name in fields if name not in record]
         for position, (expert, first) in self._keep(rows, answers).items():
             (decoded,) = self._codec.answers(np.frombuffer(first, "<f4")[None].copy())
-            answers[position] = self._answer(*requests[position], expert, decoded)
+            answers[position].update(_answer(requests[position][0], expert, decoded))
         return answers
 
     def label(self, id: str | int, label: Any) -> Outcome:
@@ -210,8 +206,7 @@ class Service:
         for row in self._selector.leaderboard():
             answers, total = self._learner.credit.get(row.name, (0, 0.0))
             credit = {"answers": answers, "served_loss": total / answers if answers else None}
-            fields = {field.name: getattr(row, field.name) for field in dataclasses.fields(row)}
-            experts.append(fields | credit)
+            experts.append(asdict(row) | credit)
         status = {
             "requests": self._journal.requests,
             "waiting": self._journal.waiting,
@@ -219,6 +214,7 @@ class Service:
             "unkept": self._unkept,
             **counts,
             "rounds": self._selector.rounds,
+            "champion": self._selector.champion,
             "recent_loss": self._learner.recent_loss,
             "problems": self._troubles.present(),
             "experts": experts,
@@ -229,7 +225,7 @@ class Service:
         """Learn every label so far without waiting for more, and forget what has expired."""
         self._check_open()
         with self._turn:
-            self._catch_up()
+            self._catch_up(math.inf)
 
     def save(self) -> None:
         """Write a checkpoint now, and prune the journal of the labels that it covers."""
@@ -238,15 +234,17 @@ class Service:
             self._save()
 
     def close(self) -> None:
-        """Learn every label so far, save, and let go of the folder."""
+        """Learn the queued labels for up to 10 seconds, save, and let go of the folder."""
         if self._is_closed:
             return
         self._is_closed = True
         self._learner.has_batch.set()
         self._thread.join()
         with self._opened, self._turn:
-            self._catch_up()
-            self._save()
+            try:
+                self._catch_up(_CLOSING_SECONDS)
+            finally:
+                self._save()
 
     def __enter__(self) -> Self:
         return self
@@ -256,6 +254,11 @@ class Service:
 
     def _starting_state(self, saved: Mapping[str, Any] | None, codec: object) -> ServiceState:
         if saved is not None:
+            if self._journal.is_new:
+                log.warning(
+                    f"{self._journal.path} was missing. The requests that waited in it are lost, "
+                    "and so are the labels that came after the last checkpoint."
+                )
             return journal.read_state(saved)
         if self._journal.requests:
             raise ValueError(
@@ -272,31 +275,19 @@ class Service:
         key = _checked_id(id)
         if not isinstance(features, Mapping):
             raise ValueError(f"features: must map names to values, got {type(features).__name__}.")
-        if not any(name in features for name in self.fields):
-            raise ValueError(
-                f"features: has none of {list(self.fields)[:20]}, which the model reads."
-            )
         try:
-            return key, _as_json(dict(features))
+            if read := named_fields(features, self._codec.fields):
+                return key, _as_json(read)
         except (TypeError, ValueError, RecursionError) as error:
             raise ValueError(f"features: cannot be written as JSON: {error}.") from None
+        raise ValueError(f"features: has none of {self._codec.fields[:20]}, which the model reads.")
 
     def _checked_label(self, id: object, label: object) -> tuple[str, float]:
         key = _checked_id(id)
         try:
-            return key, self._codec.target(label)
+            return key, self._codec.target(_plain(label))
         except ValueError as error:
             raise ValueError(f"label: {error}") from None
-
-    def _answer(
-        self, id: str | int, features: Mapping[str, Any], expert: str, decoded: tuple[Any, Any]
-    ) -> Answer:
-        answer = Answer(id=id, prediction=decoded[0], expert=expert)
-        if decoded[1] is not None:
-            answer["probabilities"] = decoded[1]
-        if missing := [name for name in self.fields if name not in features]:
-            answer["missing"] = missing
-        return answer
 
     def _keep(self, rows: list[Request], answers: list[Answer]) -> dict[int, tuple[str, bytes]]:
         try:
@@ -322,8 +313,8 @@ class Service:
                 if now > swept_at + _TICK_SECONDS:
                     swept_at = now
                     self._try(_UNPRUNED, self._expire)
-                    if self._is_save_due(now):
-                        self._tried_at = now
+                    if now >= self._retry_at and self._is_save_due(now):
+                        self._retry_at = now + _RETRY_SECONDS
                         self._try(_UNSAVED, self._save)
 
     def _try(self, trouble: str, work: Callable[..., object], *arguments: object) -> bool:
@@ -336,9 +327,9 @@ class Service:
         self._troubles.clear(trouble)
         return bool(result)
 
-    def _catch_up(self) -> None:
-        now = time.monotonic()
-        while self._learner.step(now):
+    def _catch_up(self, seconds: float) -> None:
+        start = time.monotonic()
+        while time.monotonic() < start + seconds and self._learner.step(start):
             pass
         self._try(_UNPRUNED, self._expire)
 
@@ -347,28 +338,37 @@ class Service:
             pass
 
     def _is_save_due(self, now: float) -> bool:
-        counts = self._learner.counts()
-        unsaved = counts["labels"] - counts["queued"] - self._saved_labels
-        if not unsaved or now < self._tried_at + min(self._save_every, 1.0):
-            return False
-        return unsaved >= _LABELS_BETWEEN_SAVES or now >= self._saved_at + self._save_every
+        unsaved = self._learner.handled - self._saved_labels
+        return unsaved >= (1 if now >= self._save_at else _LABELS_BETWEEN_SAVES)
 
     def _save(self) -> None:
         self._learner.update_state(state := self._state)
         self._write(dict(state))
-        self._saved_at = time.monotonic()
-        self._saved_labels = state["labels"] - len(state["unlearned"])
+        self._note_saved()
         while self._journal.prune_some(min(state["unlearned"], default=state["labels"] + 1)):
             pass
 
+    def _note_saved(self) -> None:
+        self._save_at, self._retry_at = time.monotonic() + self._save_every, 0.0
+        self._saved_labels = self._state["labels"] - len(self._state["unlearned"])
+
 
 def check_limits(
-    prefix: str, batch_size: object, max_wait: object, max_requests: object, max_age: object
+    prefix: str, batch_size: int, max_wait: float, max_requests: int, max_age: float, fsync: bool
 ) -> None:
     whole_number(f"{prefix}batch_size", batch_size)
     number(f"{prefix}max_wait", max_wait, closed=True)
     whole_number(f"{prefix}max_requests", max_requests)
     number(f"{prefix}max_age", max_age)
+    if not isinstance(fsync, bool):
+        raise ValueError(f"{prefix}fsync must be true or false, got {fsync!r}.")
+
+
+def _answer(id: str | int, expert: str, decoded: Decoded) -> Answer:
+    answer = Answer(id=id, prediction=decoded[0], expert=expert)
+    if decoded[1] is not None:
+        answer["probabilities"] = decoded[1]
+    return answer
 
 
 def _each(check: Callable[[Any, Any], _Checked], pairs: Sequence[Any]) -> list[_Checked]:
@@ -383,7 +383,7 @@ def _each(check: Callable[[Any, Any], _Checked], pairs: Sequence[Any]) -> list[_
 
 def _checked_id(id: object) -> str:
     """7 and "7" are the same id."""
-    if isinstance(id, bool) or not isinstance(id, str | Integral):
+    if isinstance(id, bool) or not isinstance(id, (str, int, Integral)):
         raise ValueError(f"id: must be a string or a whole number, got {type(id).__name__}.")
     if not 0 < len(text := str(id)) <= LONGEST_ID:
         raise ValueError(f"id: must have 1 to {LONGEST_ID} characters, got {len(text):,}.")
@@ -392,8 +392,13 @@ def _checked_id(id: object) -> str:
     return text
 
 
-_as_json = json.JSONEncoder(
-    sort_keys=True,
-    separators=(",", ":"),
-    default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value),
-).encode
+def _plain(value: object) -> object:
+    """NumPy's and torch's values become Python's, and what JSON lacks, such as a date, text."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return (
+        value if value is None or isinstance(value, (str, int, float, list, dict)) else str(value)
+    )
+
+
+_as_json = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=_plain).encode
