@@ -51,8 +51,8 @@ class Referee(Protocol):
     def spent(self) -> float:
         """The share of the run that is over, or 0 if its end is not known."""
 
-    def price(self) -> float | None:
-        """How many rounds pay for one whole validation. None without a validation set."""
+    def price(self, share: float = 1.0) -> float | None:
+        """How many rounds pay for one `judge` on this share. None without a validation set."""
 
     def judge(self, name: str, share: float) -> float:
         """How an expert does on this share of the validation set, always the same batches.

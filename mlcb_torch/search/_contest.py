@@ -1,0 +1,331 @@
+"""Divides the rounds into turns: newcomers' trials, the leader's duels, and the scheduler's own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from mlcb_torch.experts import Expert
+from mlcb_torch.search._breeder import Breeder
+from mlcb_torch.search._ladder import Candidate, Ladder
+from mlcb_torch.search.protocol import Host, Referee
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`experiments/search` chose these. A time is a share of a run whose end is known."""
+
+    first_trial: float = 0.005
+    """The time that a newcomer gets, within `least_updates` and `most_updates`."""
+    least_updates: int = 6
+    most_updates: int = 64
+    opening_draws: int = 14
+    opening_ends: float = 0.1
+    trials_alone_until: float = 0.2
+    trials_until: float = 0.45
+    trials_share: float = 0.4
+    """Of the rounds between those two times."""
+    duels_until: float = 0.6
+    promoted: float = 1 / 3
+    promoted_when_stalled: float = 0.5
+    patience: float = 1.6
+    """One has stalled once its work is this many times that at its best."""
+    looks: int = 3
+    """The most validations from one rung to the next."""
+    neighbours: float = 0.5
+    """The share of draws after the opening that are made near the leader."""
+    charge: float = 0.7
+    """An update counts as its cost to this power, as larger models gain more from a longer run."""
+
+
+RULES = Rules()
+_ENDLESS_UNIT, _ENDLESS_DRAWS, _ENDLESS_SHARE, _LONGEST_DUEL = 32, 8, 0.15, 8
+"""With no end in sight: a first trial, the opening, the trials' share, and a duel in units."""
+_SLICE = 16
+"""Those on trial change places after so many rounds, so that none falls far behind a stream."""
+
+
+@dataclass
+class Progress:
+    rounds: int = 0
+    goals: dict[str, float] = field(default_factory=dict)
+    """Those on trial, and the work that each is to reach."""
+    open_rounds: int = 0
+    """What is left of a turn in which the scheduler chooses."""
+    duel: list[str] = field(default_factory=list)
+    """The parent and its heir."""
+    shifts: dict[str, float] = field(default_factory=dict)
+    """The move for the next heir: one that has just won, or the reverse of one that lost."""
+    lost_duels: int = 0
+    rest: int = 0
+    """How many of the leader's turns pass before its next duel."""
+    trials_lead: float = 0.0
+    """How much more than their share the newcomers have had."""
+    debt: float = 0.0
+    """The rounds that must yet be trained to pay for validations."""
+    usual_seconds: float = 0.0
+    shares: dict[int, float] = field(default_factory=dict)
+    """Of the validation set, by rung."""
+    validated: bool = False
+
+
+class Contest:
+    def __init__(self, breeder: Breeder, size: int) -> None:
+        self.breeder, self.size = breeder, size
+        self.living: dict[str, Candidate] = {}
+        self.ladder, self.now = Ladder(), Progress()
+        self.referee: Referee | None = None
+
+    def after_round(self, host: Host, trained: Sequence[str]) -> None:
+        now = self.now
+        now.rounds, now.debt, now.open_rounds = now.rounds + 1, now.debt - 1, now.open_rounds - 1
+        for name in trained:
+            if candidate := self.living.get(name):
+                candidate.updates += 1
+                candidate.work += self._charge(host, name)
+        changed = self.bury(host)
+        if not self.ladder.unit and not self._settle_unit(host):
+            return
+        for name, goal in list(now.goals.items()):
+            if self.living[name].work >= goal:
+                del now.goals[name]
+                changed = True
+        if len(now.goals) > host.budget and now.rounds % _SLICE == 0:
+            first = next(iter(now.goals))
+            now.goals[first] = now.goals.pop(first)
+            changed = True
+        if not now.goals and now.open_rounds <= 0:
+            self._judge_turn(host)
+            self._next_turn(host)
+            changed = True
+        if changed:
+            host.favour(list(now.goals)[: host.budget], self._contenders(host))
+
+    def bury(self, host: Host) -> bool:
+        """Let go of those that failed or were removed, and replace the last. True if any was."""
+        failures = host.failures()
+        gone = [name for name in self.living if name in failures or name not in host]
+        for name in gone:
+            del self.living[name]
+            self.now.goals.pop(name, None)
+            if name in failures:
+                self.breeder.fail(name, failures[name])
+        while gone and not self.living and not self.breeder.has_given_up:
+            self.admit(host, self.breeder.draw(opening=True))
+        for name in gone:
+            if name in host and self.living:
+                host.remove(name)
+        return bool(gone)
+
+    def admit(
+        self, host: Host, made: tuple[Candidate, Expert] | None, leader: Candidate | None = None
+    ) -> Candidate | None:
+        if made is None:
+            return None
+        candidate, expert = made
+        if leader is not None and len(self.living) >= self.size:
+            self._make_room(host, leader)
+        try:
+            host.add(candidate.name, expert, leader.name if leader and candidate.work else None)
+        except ValueError as error:
+            self.breeder.fail(candidate.name, error)
+            return None
+        self.living[candidate.name] = candidate
+        return candidate
+
+    def leader(self, host: Host) -> Candidate:
+        if self.now.validated:
+            return min(self.living.values(), key=lambda c: (c.best, -c.rungs, c.rung_loss))
+        return next(self.living[row.name] for row in host.leaderboard() if row.name in self.living)
+
+    def judge(self, host: Host, candidate: Candidate, share: float) -> None:
+        """By this share of the validation set, or at 0 by what the scheduler has seen."""
+        name = candidate.name
+        if share and self.referee is not None:
+            self.now.debt += self._price(share)
+            candidate.loss = self.referee.judge(name, share)
+        else:
+            candidate.loss = next(row.ucb for row in host.leaderboard() if row.name == name)
+        if math.isnan(candidate.loss):
+            candidate.loss = math.inf
+        if share == 1:
+            candidate.own_best = min(candidate.own_best, candidate.loss)
+            if candidate.loss < candidate.best:
+                candidate.best, candidate.best_at = candidate.loss, candidate.work
+        candidate.judged_at = candidate.work
+        value = candidate.own_best if candidate.own_best < math.inf else candidate.loss
+        self.breeder.trials.note(name, "updates", candidate.updates)
+        self.breeder.trials.report(name, candidate.updates, candidate.loss, value)
+
+    def _settle_unit(self, host: Host) -> bool:
+        """The length of a first trial depends on what an update costs, so a few are made first."""
+        first = max(self.living.values(), key=lambda c: c.updates, default=None)
+        if first is None or first.updates < RULES.least_updates:
+            host.favour([first.name] if first else [], [])
+            return False
+        seconds, rounds = (
+            (self.referee.seconds(), self.referee.rounds()) if self.referee else (0, 0)
+        )
+        self.now.usual_seconds = host.seconds(first.name) or 0.0
+        lengths = [rounds * host.budget] if rounds else []
+        if seconds and self.now.usual_seconds:
+            lengths.append(seconds / self.now.usual_seconds)
+        unit = RULES.first_trial * min(lengths) if lengths else _ENDLESS_UNIT
+        self.ladder.unit = min(max(unit, RULES.least_updates), RULES.most_updates)
+        return True
+
+    def _charge(self, host: Host, name: str) -> float:
+        usual = self.now.usual_seconds
+        return ((host.seconds(name) or usual) / usual) ** RULES.charge if usual else 1.0
+
+    def _price(self, share: float) -> float:
+        price = None if self.referee is None else self.referee.price(share)
+        return math.inf if price is None else price
+
+    def _stint(self, host: Host, candidate: Candidate) -> float:
+        """The work from one look at a candidate to the next: an even part of its way to a rung."""
+        ladder, rung = self.ladder, candidate.rungs
+        way = ladder.height(rung) - ladder.height(rung - 1)
+        if not self.now.validated:
+            return ladder.unit
+        affordable = way // max(self._price(1) * host.budget, ladder.unit)
+        stint = way / min(max(affordable, 1), RULES.looks)
+        left = ladder.height(rung) - candidate.work
+        return left if left < 1.5 * stint else stint
+
+    def _share(self, host: Host, rung: int) -> float:
+        """As much of the validation set as the way to a rung pays for. It is the same for all."""
+        if rung not in self.now.shares:
+            rounds = (self.ladder.height(rung) - self.ladder.height(rung - 1)) / host.budget
+            share = min(rounds / self._price(1), 1.0)
+            self.now.shares[rung] = share if self._price(share) <= 1.5 * rounds else 0.0
+        return self.now.shares[rung]
+
+    def _judge_turn(self, host: Host) -> None:
+        now = self.now
+        if now.validated != (self._price(1) < math.inf):  # Earlier losses are of another kind.
+            now.validated, now.shares, self.ladder.losses = not now.validated, {}, []
+            for candidate in self.living.values():
+                candidate.best = candidate.own_best = math.inf
+        pair = [self.living[name] for name in now.duel if name in self.living]
+        for candidate in self.living.values():
+            since = candidate.work - candidate.judged_at
+            at_rung = candidate.work >= self.ladder.height(candidate.rungs)
+            if at_rung or candidate in pair or since >= 0.6 * self._stint(host, candidate):
+                self.judge(host, candidate, self._share(host, candidate.rungs))
+                self.breeder.tally.failures_in_a_row = 0
+        if now.duel:
+            self._end_duel(host, pair)
+        for candidate in self.living.values():
+            if candidate.judged_at == candidate.work:
+                self.ladder.record(candidate)
+
+    def _end_duel(self, host: Host, pair: list[Candidate]) -> None:
+        now, heir = self.now, self.now.duel[1]
+        if now.validated:
+            pair.sort(key=lambda candidate: candidate.loss)
+        else:
+            order = [row.name for row in host.leaderboard()]
+            pair.sort(key=lambda candidate: order.index(candidate.name))
+        if pair and pair[0].name == heir:
+            now.lost_duels = 0
+        else:
+            now.lost_duels += 1
+            now.shifts = {k: -v for k, v in now.shifts.items()} if now.lost_duels % 2 else {}
+        now.duel, now.rest = [], min(now.lost_duels // 2, 2) if now.validated else _LONGEST_DUEL
+        for loser in pair[1:]:
+            del self.living[loser.name]
+            host.remove(loser.name)
+
+    def _next_turn(self, host: Host) -> None:
+        if not self.living:
+            return
+        now, leader = self.now, self.leader(host)
+        spent = self.referee.spent() if self.referee else 0.0
+        draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
+        opening = self.breeder.tally.draws < draws and spent < RULES.opening_ends
+        stalled = self._has_stalled(leader)
+        if opening or stalled or 0 < spent < RULES.trials_alone_until:
+            share = 1.0
+        elif spent:
+            share = RULES.trials_share if spent < RULES.trials_until else 0.0
+        else:
+            share = _ENDLESS_SHARE
+        in_debt = now.debt > max(2 * self.ladder.unit, 0.05 * now.rounds)
+        if not in_debt and (share == 1 or (share and now.trials_lead <= 0)):
+            self._start_trials(host, leader, opening, may_repeat=stalled or not spent)
+        if now.goals:
+            work = max(goal - self.living[name].work for name, goal in now.goals.items())
+            now.trials_lead += (1 - share) * work
+            return
+        work, now.rest = self._stint(host, leader), now.rest - 1
+        if now.rest < 0 and spent < RULES.duels_until and not in_debt:
+            work = self._start_duel(host, leader) or work
+        if not now.goals:
+            now.open_rounds = math.ceil(work / self._charge(host, leader.name))
+        now.trials_lead -= share * work if share < 1 else 0.0
+
+    def _start_trials(self, host: Host, leader: Candidate, opening: bool, may_repeat: bool) -> None:
+        """Each slot goes to one that has earned its next rung, or else to a new draw."""
+        stalled, goals = self._has_stalled(leader), self.now.goals
+        due = [c for c in self.living.values() if self._may_climb(c, stalled, opening)]
+        due.sort(key=lambda c: (-c.rungs, c.rung_loss))
+        for _ in range(host.budget):
+            candidate = due.pop(0) if due else None
+            if candidate is None:
+                is_near = not opening and self.breeder.random().random() < RULES.neighbours
+                made = self.breeder.draw(opening, leader.name if is_near else None, may_repeat)
+                candidate = self.admit(host, made, leader)
+            if candidate is None:  # The draw failed, or the space has no more to offer.
+                idle = [c for c in self.living.values() if c.name not in goals]
+                candidate = min(idle, key=lambda c: (c.rungs, c.rung_loss), default=leader)
+            candidate.climbing = True
+            goals[candidate.name] = candidate.work + self._stint(host, candidate)
+
+    def _start_duel(self, host: Host, leader: Candidate) -> float:
+        """The leader and an heir train alike. Returns their work, or 0 if there is no heir."""
+        now = self.now
+        now.shifts = now.shifts or self.breeder.heirs_shifts(leader.name)
+        if not now.shifts:
+            return 0.0
+        heir = self.admit(host, self.breeder.heir(host, leader, now.shifts), leader)
+        if heir is None:
+            now.shifts = {}
+            return 0.0
+        work = self._stint(host, leader)
+        if not now.validated:
+            work = min(max(leader.work / 3, work), _LONGEST_DUEL * work)
+        now.duel = [leader.name, heir.name]
+        now.goals = dict.fromkeys(now.duel, leader.work + work)
+        return 2 * work
+
+    def _has_stalled(self, candidate: Candidate) -> bool:
+        least = max(RULES.patience * candidate.best_at, 4 * self.ladder.unit)
+        return candidate.best < math.inf and candidate.judged_at >= least
+
+    def _may_climb(self, candidate: Candidate, leader_has_stalled: bool, opening: bool) -> bool:
+        better, rivals = self.ladder.standing(candidate)
+        if self._has_stalled(candidate) or (opening and candidate.rungs):
+            return False
+        if leader_has_stalled:
+            return candidate.climbing or better < RULES.promoted_when_stalled * rivals
+        return candidate.climbing or better + 1 <= RULES.promoted * (rivals + 1)
+
+    def _contenders(self, host: Host) -> list[str]:
+        """Whom the scheduler chooses among. Only validation can tell that one overfits."""
+        if not self.now.validated or not self.living:
+            return []
+        leader = self.leader(host)
+        ahead = [c for c in self.living.values() if c.rungs and not self.ladder.standing(c)[0]]
+        return [leader.name, *(c.name for c in ahead if not self._has_stalled(c))]
+
+    def _make_room(self, host: Host, leader: Candidate) -> None:
+        def hopelessness(candidate: Candidate) -> tuple[bool, float]:
+            better, rivals = self.ladder.standing(candidate)
+            return self._has_stalled(candidate), (better + 0.5) / (rivals + 1)
+
+        idle = [c for c in self.living.values() if c is not leader and c.name not in self.now.goals]
+        worst = max(idle, key=hopelessness)
+        if worst.rungs <= 1:
+            self.breeder.trials.close(worst.name, "PRUNED")
+        del self.living[worst.name]
+        host.remove(worst.name)

@@ -1,0 +1,56 @@
+"""Compares candidates at equal training: a rung of the ladder for each doubling of it."""
+
+import math
+from dataclasses import dataclass, field
+
+_REMEMBERED = 32
+"""How many losses a rung keeps. Older ones would set a bar that drifting data has made unfair."""
+
+
+@dataclass
+class Candidate:
+    name: str
+    seed: int
+    number: int
+    """Its trial's number when it was built."""
+    updates: int = 0
+    work: float = 0.0
+    """Its updates and its ancestors', each weighed by its cost if there is a deadline."""
+    judged_at: float = 0.0
+    loss: float = math.inf
+    """When it was last judged."""
+    rungs: int = 0
+    """How many it has reached."""
+    rung_loss: float = math.inf
+    climbing: bool = True
+    """Whether it has been granted the way to its next rung."""
+    best: float = math.inf
+    """Its and its ancestors' lowest loss on the whole validation set."""
+    best_at: float = 0.0
+    own_best: float = math.inf
+
+
+@dataclass
+class Ladder:
+    unit: float = 0.0
+    """The work that reaches the first rung."""
+    losses: list[list[float]] = field(default_factory=list)
+
+    def height(self, rung: int) -> float:
+        """The work that reaches a rung, counted from 0."""
+        return self.unit * 2**rung if rung >= 0 else 0.0
+
+    def record(self, candidate: Candidate) -> None:
+        """Enter its latest loss at each rung that it has reached since the last time."""
+        while candidate.work >= self.height(candidate.rungs):
+            self.losses += [[] for _ in range(candidate.rungs + 1 - len(self.losses))]
+            candidate.rung_loss = min(candidate.loss, candidate.best)
+            losses = self.losses[candidate.rungs]
+            losses[:] = [*losses[1 - _REMEMBERED :], candidate.rung_loss]
+            candidate.rungs += 1
+            candidate.climbing = False
+
+    def standing(self, candidate: Candidate) -> tuple[int, int]:
+        """How many did better at its rung, and how many have been there."""
+        losses = self.losses[candidate.rungs - 1] if 0 < candidate.rungs <= len(self.losses) else []
+        return sum(loss < candidate.rung_loss for loss in losses), len(losses)

@@ -1,0 +1,98 @@
+"""Ways to choose settings, in the form of Optuna's samplers, so that any `build` can ask them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from optuna import Study
+from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.samplers import BaseSampler
+from optuna.trial import FixedTrial, FrozenTrial
+
+_STRIDES = [math.sqrt(n) % 1 for n in (1.909830056, 2, 3, 7, 11, 13, 19, 23, 29, 31, 43, 47)]
+"""Multiples of each spread evenly over [0, 1), and no two keep in step."""
+
+
+class Placed(BaseSampler):
+    """Moves the values that are `known`, and spreads the others evenly from draw to draw.
+
+    Args:
+        draw: Which point of the even sequence. Point 0 is the middle of every range.
+        shifts: How far to move each known value, as a signed share of its range.
+    """
+
+    def __init__(self, draw: int, known: Mapping[str, Any], shifts: Mapping[str, float]) -> None:
+        self._draw, self._known, self._shifts = draw, known, shifts
+
+    def infer_relative_search_space(self, *_: Any, **__: Any) -> dict[str, BaseDistribution]:
+        return {}
+
+    def sample_relative(self, *_: Any, **__: Any) -> dict[str, Any]:
+        return {}
+
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: Any
+    ) -> Any:
+        scale = _Scale(param_distribution)
+        if param_name not in self._known:
+            lap, place = divmod(len(trial.params), len(_STRIDES))
+            return scale.value((0.5 + self._draw * (lap + 1) * _STRIDES[place]) % 1)
+        value, shift = self._known[param_name], self._shifts.get(param_name, 0.0)
+        position = scale.position(value)
+        if not shift and 0 <= position <= 1:
+            return value
+        shift = math.copysign(max(abs(shift), scale.notch(position)), shift)
+        return scale.value(position + (shift if 0 <= position + shift <= 1 else -shift))
+
+
+class _Scale:
+    """Lays a distribution's values out on [0, 1]. Choices lie in the order of their list."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._of = distribution
+        if isinstance(distribution, CategoricalDistribution):
+            self._low, self._high, self._step, log = 0, len(distribution.choices) - 1, 1, False
+        else:
+            self._low, self._high = distribution.low, distribution.high
+            self._step, log = distribution.step or 0, distribution.log
+        self._warp, self._unwarp = (math.log, math.exp) if log else (float, float)
+        self._start = self._warp(self._low - self._step / 2)
+        self._span = self._warp(self._high + self._step / 2) - self._start
+
+    def position(self, value: Any) -> float:
+        return (self._warp(self._of.to_internal_repr(value)) - self._start) / self._span
+
+    def notch(self, position: float) -> float:
+        """The least move that is sure to give another value."""
+        here = self._unwarp(self._start + position * self._span)
+        return (self._warp(here + self._step) - self._warp(here)) / self._span
+
+    def value(self, position: float) -> Any:
+        real = float(f"{self._unwarp(self._start + position * self._span):.9g}")
+        if self._step:
+            real = self._low + round((real - self._low) / self._step) * self._step
+        return self._of.to_external_repr(min(max(real, self._low), self._high))
+
+
+class Replay(FixedTrial):
+    """Repeats a stored trial. A choice is stored by its place in the list, as it may be a class."""
+
+    def __init__(self, stored: Mapping[str, Any], number: int) -> None:
+        self._stored, self._values = stored, dict(stored)
+        super().__init__(self._values, number)
+
+    def suggest_categorical(self, name: str, choices: Sequence[Any]) -> Any:
+        if name in self._stored:
+            self._values[name] = list(choices)[self._stored[name]]
+        return super().suggest_categorical(name, choices)
+
+
+def generators(holder: object, depth: int = 4) -> Iterator[np.random.RandomState]:
+    """The generators of a sampler and of those that it wraps, always in the same order."""
+    found = getattr(holder, "rng", holder)  # Optuna makes them on first use.
+    if isinstance(found, np.random.RandomState):
+        yield found
+    elif depth and not isinstance(holder, type):
+        for _, part in sorted(getattr(holder, "__dict__", {}).items()):
+            yield from generators(part, depth - 1)
