@@ -6,6 +6,8 @@ tests/experts/test_private_names.py fails when one of them moves, or is named in
 # ruff: noqa: SLF001
 
 from collections.abc import Sequence
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -14,6 +16,7 @@ from torch.nn.modules import module as modules
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.optim import Optimizer
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.overrides import has_torch_function
 
 # Each takes lists of tensors, in one call.
 add_each: Any = torch._foreach_add
@@ -25,8 +28,43 @@ fused_adam_: Any = torch._fused_adam_
 fused_adamw_: Any = torch._fused_adamw_
 find_non_finite_: Any = torch._amp_foreach_non_finite_check_and_unscale_
 
+_GRADIENT_HOOKS = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
+COMPILED_PART = "_orig_mod"
+"""The attribute in which `torch.compile` keeps the module that it wraps."""
 BatchNorm = _BatchNorm
 """The base of all of them, lazy and synchronised ones too."""
+
+
+class GradientMode:
+    """`torch.enable_grad()` or `torch.no_grad()`, in a third of the time."""
+
+    __slots__ = ("_before", "_enabled")
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+
+    def __enter__(self) -> None:
+        self._before = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(self._enabled)
+
+    def __exit__(self, *failure: object) -> None:
+        torch._C._set_grad_enabled(self._before)
+
+
+def run_backward(roots: list[Tensor], gradients: list[Tensor]) -> None:
+    """`torch.autograd.backward`, keeping the graph, without the checks that small models feel."""
+    if has_torch_function(roots):
+        torch.autograd.backward(roots, gradients, retain_graph=True)
+    else:
+        torch.autograd.graph._engine_run_backward(
+            tuple(roots), tuple(gradients), True, False, (), True, accumulate_grad=True
+        )
+
+
+def skip_graph_check(optimizer: Any) -> None:
+    """For an optimizer of our own on the CPU, which need not ask in each step about GPU graphs."""
+    optimizer._accelerator_graph_capture_health_check = lambda: None
+    optimizer._cuda_graph_capture_health_check = lambda: None
 
 
 def writes_to(tensor: Tensor) -> int | None:
@@ -45,11 +83,13 @@ def buffer_names(layer: nn.Module) -> list[str]:
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
-    return getattr(model, "_orig_mod", model)
+    return getattr(model, COMPILED_PART, model)
 
 
 def is_compiled(layer: nn.Module) -> bool:
-    return uncompiled(layer) is not layer or layer._compiled_call_impl is not None
+    """By `torch.compile` or TorchScript."""
+    is_wrapped = isinstance(layer, torch.jit.ScriptModule) or uncompiled(layer) is not layer
+    return is_wrapped or layer._compiled_call_impl is not None
 
 
 def inner_schedules(schedule: Any) -> Sequence[Any]:
@@ -59,6 +99,16 @@ def inner_schedules(schedule: Any) -> Sequence[Any]:
 
 def forward_hooks(layer: nn.Module) -> list[Any]:
     return [*layer._forward_pre_hooks.values(), *layer._forward_hooks.values()]
+
+
+def forward_hook_kinds(layer: nn.Module) -> list[str]:
+    tables = {"forward pre-hook": layer._forward_pre_hooks, "forward hook": layer._forward_hooks}
+    return [kind for kind, hooks in tables.items() if hooks]
+
+
+def layer_versions(state: dict[str, Any]) -> dict[str, Any]:
+    """The table in which a module's `state_dict` notes each layer's version."""
+    return vars(state).setdefault("_metadata", {})
 
 
 def has_call_hooks(layer: nn.Module) -> bool:
@@ -75,7 +125,7 @@ def has_global_call_hooks() -> bool:
 
 
 def has_gradient_hooks(weights: list[Tensor]) -> bool:
-    return any(weight._backward_hooks or weight._post_accumulate_grad_hooks for weight in weights)
+    return any(chain.from_iterable(map(_GRADIENT_HOOKS, weights)))
 
 
 def has_step_hooks(optimizer: Optimizer) -> bool:

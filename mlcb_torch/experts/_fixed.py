@@ -11,6 +11,9 @@ from torch import Tensor, nn
 from mlcb_torch._common.calling import call
 from mlcb_torch._common.tensors import leaves, map_leaves
 
+_LEAST_CHANCE = 1e-6
+"""A tree may say 0, whose logit would make a score infinite."""
+
 
 class FixedExpert:
     """Advises and never trains, so it takes no slot of the budget.
@@ -19,13 +22,20 @@ class FixedExpert:
         function: `function(x)` gets a copy of the batch, and gives outputs like those of the other
             experts, as tensors, NumPy arrays or a list of numbers. A module in training mode is
             copied and put in eval mode.
+        probabilities: The function gives each class's probability, or one of the class 1. They are
+            served as logits, which scores and blends read. True for a function named
+            `predict_proba` unless given.
         params: Its settings, for rows and reports.
     """
 
     is_fixed = True
 
     def __init__(
-        self, function: Callable[[Any], Any], *, params: Mapping[str, Any] | None = None
+        self,
+        function: Callable[[Any], Any],
+        *,
+        probabilities: bool | None = None,
+        params: Mapping[str, Any] | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(
@@ -35,10 +45,13 @@ class FixedExpert:
             # Its dropout would be served, and its BatchNorm would go on learning.
             function = copy.deepcopy(function).eval()
         self.function, self.params = function, dict(params or {})
+        if probabilities is None:
+            probabilities = getattr(function, "__name__", None) == "predict_proba"
+        self._probabilities = probabilities
 
     def advise(self, x: Any) -> Any:
         with torch.no_grad():
-            return _answer(self.function, x)
+            return _answer(self.function, x, self._probabilities)
 
     def play(self, x: Any, y: Any) -> Any:
         return self.advise(x)
@@ -53,9 +66,10 @@ class FixedExpert:
         return None
 
     def export(self) -> nn.Module:
-        if isinstance(self.function, nn.Module):
-            return copy.deepcopy(self.function)
-        return _Function(self.function).eval()
+        if not isinstance(self.function, nn.Module):
+            return _Function(self.function, self._probabilities).eval()
+        module = copy.deepcopy(self.function)
+        return _Function(module, True).eval() if self._probabilities else module
 
     def state_dict(self) -> dict[str, Any]:
         return {}
@@ -66,20 +80,30 @@ class FixedExpert:
 
 
 class _Function(nn.Module):
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    is_function = True
+
+    def __init__(self, function: Callable[[Any], Any], probabilities: bool) -> None:
         super().__init__()
-        self.function = function
+        self.function, self.probabilities = function, probabilities
 
     def forward(self, x: Any) -> Any:
-        return _answer(self.function, x)
+        return _answer(self.function, x, self.probabilities)
 
 
-def _answer(function: Callable[[Any], Any], x: Any) -> Any:
+def _answer(function: Callable[[Any], Any], x: Any, probabilities: bool) -> Any:
     x = map_leaves(torch.clone, x)
     outputs = call(function, x) if isinstance(function, nn.Module) else function(x)
     if not leaves(outputs, (Tensor, np.ndarray)) and not hasattr(outputs, "logits"):
         outputs = np.asarray(outputs)
-    return map_leaves(_as_tensor, outputs, np.ndarray)
+    outputs = map_leaves(_as_tensor, outputs, np.ndarray)
+    return map_leaves(_as_logits, outputs) if probabilities else outputs
+
+
+def _as_logits(chances: Tensor) -> Tensor:
+    if ((chances < 0) | (chances > 1 + _LEAST_CHANCE)).any():
+        raise ValueError("its function must give probabilities, but gave a value outside [0, 1]")
+    is_binary = chances.ndim == 1 or chances.shape[1] == 1
+    return chances.logit(_LEAST_CHANCE) if is_binary else chances.clamp(min=_LEAST_CHANCE).log()
 
 
 def _as_tensor(array: np.ndarray) -> Tensor:

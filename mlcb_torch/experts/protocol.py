@@ -14,8 +14,9 @@ class Expert(Protocol):
     An expert draws from its own random generator, so that it behaves the same in any pool.
     `mlcb_torch.testing.ExpertSuite` checks an implementation.
 
-    Two attributes are optional. `params` is a dict of its settings, for rows and reports.
+    Some members are optional. `params` is a dict of its settings, for rows and reports.
     `is_fixed = True` says that it never learns, so that it is only ever asked to `advise`.
+    `expect_drift(steps)` asks it to base its advice on about that many of its latest steps.
     """
 
     def advise(self, x: Any) -> Any:
@@ -76,7 +77,7 @@ class JointSteps(Protocol):
         """Each one's `advise(x)`."""
 
     def play(self, experts: Sequence[Any], x: Any, y: Any) -> list[Played | Exception]:
-        """Each one's `play(x, y)`. Afterwards all of them learn together, or all are rewound."""
+        """Each one's `play(x, y)`. Afterwards each of them learns, or is rewound."""
 
     def learn(self, experts: Sequence[Any]) -> list[Exception | None]:
         """Each one's `learn`."""

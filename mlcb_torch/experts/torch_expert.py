@@ -1,8 +1,8 @@
 """Any `nn.Module` with any torch optimizer, as an expert."""
 
 import copy
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +12,13 @@ from torch.optim.lr_scheduler import LRScheduler
 from mlcb_torch._common.checks import whole_number
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.loss_parts import loss_modules
+from mlcb_torch._common.seeding import seed_from_global_state
 from mlcb_torch.averaging import Averaging, as_averaging
 from mlcb_torch.experts._torch.copying import Copier, copy_module, keeping
 from mlcb_torch.experts._torch.inheritance import inherit
-from mlcb_torch.experts._torch.joint import TOGETHER
-from mlcb_torch.experts._torch.random import seed_from_global_state
+from mlcb_torch.experts._torch.shortcuts import TOGETHER
+from mlcb_torch.experts._torch.state import Saver
+from mlcb_torch.experts._torch.step import StepFunction
 from mlcb_torch.experts._torch.trainer import Setup, Trainer
 from mlcb_torch.experts.protocol import JointSteps
 from mlcb_torch.losses import Loss, cross_entropy
@@ -27,17 +29,25 @@ class TorchExpert:
 
     Args:
         model: Used as supplied and trained in place. Put it on its device first.
-        optimizer: Any torch optimizer over the model's parameters.
+        optimizer: Any torch optimizer over the model's parameters, or a list of them, which
+            step in turn after one backward pass.
         loss: `loss(outputs, y)` is what it trains on. Cross-entropy unless given.
+        step: In place of `loss`, `step(model, x, y)` returns the loss or `(loss, scores)`. The
+            expert is ranked by those scores if there are any, by the loss if `y` is None, and
+            otherwise by the selector's score of its advice.
+        closure: The optimizer's `step` gets a closure that takes the loss and its gradients
+            again, as SAM needs. One that cannot do without, like L-BFGS, always gets it.
         averaging: `"polynomial"`, `"uniform"`, `"exponential"`, `"sampled"`, `"last"`, or an
             instance from `mlcb_torch.averaging`.
         regret_bound: The paper's U(n, δ), with n in updates. The larger it is, the longer the
             scheduler waits for this expert to get good.
         lr_scheduler: Stepped after each of this expert's updates, not each round. One that
-            has run out holds its last rate.
+            has run out holds its last rate. It may be a list, for any of the optimizers.
         lr_scheduler_every: So many optimizer steps make one step of `lr_scheduler`, as an epoch
             would. 1 unless given, or 50 for `ReduceLROnPlateau`, which gets their mean loss.
-        accumulate: So many updates make one optimizer step, with the mean of their gradients.
+            A list has one for each scheduler.
+        accumulate: So many updates make one optimizer step, that of one large batch: each counts
+            by how many labels it has.
         clip_grad_norm: The gradients' largest total norm.
         autocast: `torch.bfloat16`, or `torch.float16` (with loss scaling), for mixed precision.
         seed: For dropout and lazy modules. Follows `torch.manual_seed` unless given.
@@ -47,13 +57,15 @@ class TorchExpert:
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Optimizer,
+        optimizer: Optimizer | Sequence[Optimizer],
         *,
         loss: Loss | None = None,
+        step: StepFunction | None = None,
+        closure: bool = False,
         averaging: Averaging | str = "polynomial",
         regret_bound: Callable[[int, float], float] | None = None,
-        lr_scheduler: LRScheduler | None = None,
-        lr_scheduler_every: int | None = None,
+        lr_scheduler: LRScheduler | Sequence[LRScheduler] | None = None,
+        lr_scheduler_every: int | Sequence[int | None] | None = None,
         accumulate: int = 1,
         clip_grad_norm: float | None = None,
         autocast: torch.dtype | None = None,
@@ -62,25 +74,31 @@ class TorchExpert:
     ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, got {model!r}.")
-        if not hasattr(optimizer, "param_groups"):
+        optimizers: list[Any] = [*optimizer] if isinstance(optimizer, Sequence) else [optimizer]
+        if not optimizers or not all(hasattr(each, "param_groups") for each in optimizers):
             raise TypeError(
                 "optimizer must be a torch optimizer, such as "
-                f"torch.optim.Adam(model.parameters()), got {optimizer!r}."
+                f"torch.optim.Adam(model.parameters()), or a list of them, got {optimizer!r}."
             )
-        if lr_scheduler is None and lr_scheduler_every is not None:
-            raise ValueError("lr_scheduler_every is given without an lr_scheduler.")
+        if step is not None and not callable(step):
+            raise TypeError(f"step must be a function step(model, x, y), got {step!r}.")
+        if step is not None and loss is not None:
+            raise ValueError("Give loss or step, not both: a step works out its own loss.")
         for name, function in (("loss", loss), ("regret_bound", regret_bound)):
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function of two arguments, got {function!r}.")
         if autocast not in (None, torch.bfloat16, torch.float16):
             raise ValueError(f"autocast must be torch.bfloat16 or torch.float16, got {autocast!r}.")
-        self.model, self.optimizer = model, optimizer
+        self.model, self.optimizers = model, optimizers
+        self.optimizer: Any = optimizer
         self.params = dict(params or {})
         self._regret_bound = regret_bound
         setup = Setup(
             model,
-            optimizer,
+            optimizers,
             cross_entropy if loss is None else loss,
+            step,
+            closure,
             as_averaging(averaging),
             lr_scheduler,
             lr_scheduler_every,
@@ -91,7 +109,20 @@ class TorchExpert:
         )
         self.trainer = Trainer(setup)
         """The stages of an update, for `joint_steps`. Not part of the public interface."""
+        self._saver = Saver(self.trainer)
         _check_copyable(model)
+
+    @classmethod
+    def from_lightning(cls, module: nn.Module, **options: Any) -> Self:
+        """Trains a `LightningModule` by its `training_step` and `configure_optimizers`.
+
+        Its `hparams` are the `params`, and what cannot be honoured, such as manual optimization, is
+        refused by name. The `options` are this class's, and `batches_per_epoch`, `max_epochs`,
+        `max_steps`, `monitor` and `ignore_hooks`, which docs/guides/own-step.md explains.
+        """
+        from mlcb_torch.experts._lightning import wrap
+
+        return wrap(cls, module, **options)
 
     @property
     def device(self) -> torch.device:
@@ -99,12 +130,18 @@ class TorchExpert:
         return self.trainer.runner.device
 
     @property
-    def loss(self) -> Loss:
-        """What it trains on."""
-        return self.trainer.setup.loss
+    def loss(self) -> Loss | None:
+        """What it trains on, or None if it has a step of its own."""
+        return self.trainer.setup.loss if self.trainer.setup.step is None else None
+
+    @property
+    def updates(self) -> int:
+        """How many batches it has learned from."""
+        return self.trainer.updates
 
     def advise(self, x: Any) -> Any:
-        return self.trainer.advise(x)
+        with self.trainer.serving(x) as served:
+            return served.advise(x)
 
     def play(self, x: Any, y: Any) -> Any:
         return self.trainer.play(x, y)
@@ -120,7 +157,8 @@ class TorchExpert:
 
     def weight_uses(self, x: Any) -> int:
         """The model's size: its trained weights, shared ones once for each position they meet."""
-        return self.trainer.weight_uses(x)
+        with self.trainer.serving(x) as served:
+            return served.weight_uses(x)
 
     def trained_weights(self) -> list[Tensor]:
         return self.trainer.weights.trainable()
@@ -130,7 +168,7 @@ class TorchExpert:
         return [weight for weight in self.model.parameters() if id(weight) not in own]
 
     def own_tensors(self) -> list[Tensor]:
-        return self.trainer.own_tensors()
+        return self._saver.own_tensors()
 
     @property
     def is_guaranteed(self) -> bool:
@@ -139,42 +177,61 @@ class TorchExpert:
     def repair_advice(self, x: Any) -> str | None:
         return self.trainer.repair(x)
 
+    def loss_gradient(self) -> Tensor | None:
+        """The gradient of the user's loss by the logits, if one of its first batches is in play."""
+        return self.trainer.step.gradient
+
+    def expect_drift(self, steps: int) -> None:
+        """Average over about the last `steps` steps from now on, unless by a rule of the paper."""
+        if not self.trainer.setup.averaging.of_scored_iterates:
+            self.trainer.served.drift_share = 1 / whole_number("steps", steps)
+
     def inherit(self, parent: object) -> bool:
         """Start from `parent`'s weights, average and moments, and keep its own settings.
 
+        Its own rate schedule goes on from the parent's age, so there is no second warm-up.
         Returns False, with nothing changed, unless both models have tensors of the same shapes.
         """
         with torch.no_grad():
             return isinstance(parent, TorchExpert) and inherit(self.trainer, parent.trainer)
 
     def joint_steps(self) -> JointSteps | None:
-        # A subclass may have its own `play` or `learn`.
-        return TOGETHER if type(self) is TorchExpert else None
+        stages = ("advise", "play", "learn", "rewind")
+        is_stock = all(getattr(type(self), name) is getattr(TorchExpert, name) for name in stages)
+        return TOGETHER if is_stock else None
 
     def export(self) -> nn.Module:
-        return self.trainer.export()
+        with self.trainer.serving() as served:
+            return served.export()
 
     def state_dict(self) -> dict[str, Any]:
-        return dict(self.trainer.state())
+        return dict(self._saver.save())
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.trainer.load(state)
+        self._saver.load(state)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "TorchExpert":
-        # These come first, so that hooks, patches and a loss's closure refer to the copy.
-        copier, loss = Copier(memo), self.loss
-        for part in (self.model, *loss_modules(loss), _Whole(self.optimizer)):
-            copier.copy(part)
-        (memo[id(loss)],) = copier.copy([loss])
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        # These come first, so that hooks, patches and a loss's closure refer to the copy.
+        copier, function = Copier(memo), self.trainer.step.function
+        for part in (self.model, *loss_modules(function), *map(_Whole, self.optimizers)):
+            copier.copy(part)
+        (memo[id(function)],) = copier.copy([function])
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin
 
-    def __getstate__(self) -> tuple[Any, dict[str, Any]]:
-        return _Whole(self.optimizer), vars(self)
+    def __getstate__(self) -> tuple[Any, ...]:
+        state, weights = self.state_dict(), self.model.state_dict(keep_vars=True)
+        # Pickle knows shared weights by their identity, not by their memory.
+        state["frozen"] = {name: weights[name] for name in state["frozen"]}
+        rest = {key: value for key, value in vars(self).items() if key not in ("trainer", "_saver")}
+        return list(map(_Whole, self.optimizers)), self.trainer.setup, state, rest
 
-    def __setstate__(self, state: tuple[Any, dict[str, Any]]) -> None:
-        vars(self).update(state[1])
+    def __setstate__(self, pickled: tuple[Any, ...]) -> None:
+        _, setup, state, rest = pickled
+        self.trainer = Trainer(setup)
+        vars(self).update(rest, _saver=Saver(self.trainer))
+        self.load_state_dict(state)
 
 
 class _Whole(NamedTuple):

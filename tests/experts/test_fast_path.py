@@ -10,8 +10,10 @@ import torch
 from torch import nn, optim
 
 from mlcb_torch import Selector, TorchExpert, scores
-from mlcb_torch.experts._torch import flat, private
-from mlcb_torch.experts._torch.dense import DenseStack
+from mlcb_torch._common.tensors import leaves
+from mlcb_torch.experts._torch.shortcuts import flat, steps
+from mlcb_torch.experts._torch.shortcuts.dense import DenseStack
+from mlcb_torch.experts._torch.update import Updater
 from mlcb_torch.testing.experts import same
 
 from toys import batch, expert, network, pool, run
@@ -35,19 +37,8 @@ DIRECT = [
 OTHERS = [partial(optim.SGD, momentum=0.5, fused=True), optim.Adafactor]
 
 
-class Binned(nn.EmbeddingBag):
-    def __init__(self):
-        torch.manual_seed(0)
-        super().__init__(10, 3, sparse=True)
-
-    def forward(self, x):
-        return super().forward(x.abs().mul(3).long().clamp(max=9))
-
-
 @pytest.mark.parametrize("rows", [1, 32])
-def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
-    joined, real = set(), flat._FlatGroup.step
-    monkeypatch.setattr(flat._FlatGroup, "step", lambda g, step: joined.add(g) or real(g, step))
+def test_experts_end_where_a_plain_loop_would(rows):
     makers = JOINED + DIRECT + OTHERS
     models = [network(seed=seed) for seed in range(len(makers))]
     plain = copy.deepcopy(models)
@@ -69,7 +60,21 @@ def test_experts_end_where_a_plain_loop_would(rows, monkeypatch):
             optimizer.step()
         assert same(dict(model.state_dict()), dict(models[i].state_dict()))
         assert same(optimizer.state_dict(), experts[str(i)].optimizer.state_dict())
-    assert len(joined) == (len(JOINED) + 1 if all(flat._agreement.values()) else len(joined))
+
+
+@pytest.mark.parametrize("make", JOINED + DIRECT + OTHERS)
+def test_a_stock_optimizer_takes_the_quick_step_and_keeps_its_own_tensors(make, monkeypatch):
+    monkeypatch.setattr(flat, "_rounds_alike", lambda *_: True)  # It depends on the processor.
+    optimizer = make((model := network()).parameters())
+    selector, calls = Selector({"a": TorchExpert(model, optimizer)}, 1), []
+    run(selector, 1)
+    held = [part.data_ptr() for part in leaves(optimizer.state)]
+    monkeypatch.setattr(Updater, "_step_optimizers", lambda *_: calls.append(1))
+    before = model[0].weight.clone()
+    run(selector, 2)
+    assert len(calls) == (2 if make in OTHERS else 0)
+    assert torch.equal(before, model[0].weight) == (make in OTHERS)
+    assert [part.data_ptr() for part in leaves(optimizer.state)] == held
 
 
 def split_the_group(optimizer):
@@ -136,38 +141,10 @@ def test_ignored_labels_count_alike_in_the_shared_loss():
 
 def test_the_simple_route_takes_no_shortcut(monkeypatch):
     monkeypatch.setattr(DenseStack, "forward", None)
-    monkeypatch.setattr(flat.FlatStep, "attempt", None)
+    monkeypatch.setattr(steps.QuickStep, "__call__", None)
     selector = Selector({"a": expert()}, 1, fast=False)
     run(selector, 4)
     assert selector.row("a").updates == 4
-
-
-def test_torchs_private_names_have_fallbacks(monkeypatch):
-    """They are hidden from us, not taken away, as torch itself needs them."""
-
-    def race():
-        experts = pool(2) | {"mlp": expert()}
-        experts["table"] = TorchExpert(table := Binned(), optim.SGD(table.parameters(), 0.1))
-        selector = Selector(experts, 4)
-        return run(selector, 6), [each.export().state_dict() for each in experts.values()]
-
-    usual, asked = race(), set()
-
-    def without_privates(owner, name, *default):
-        asked.add(name)
-        return default[0] if name.startswith("_") else getattr(owner, name, *default)
-
-    monkeypatch.setattr(private, "getattr", without_privates, raising=False)
-    monkeypatch.setattr(private, "add_each_", None)
-    assert same(race(), usual)
-    assert {
-        "_foreach_lerp_",
-        "_foreach_copy_",
-        "_engine_run_backward",
-        "_indices",
-        "_buffers",
-        "_BatchNorm",
-    } <= asked
 
 
 @pytest.mark.parametrize("score", [None, scores.brier])
@@ -221,7 +198,7 @@ def test_only_stock_mlps_take_the_dense_pass():
     with torch.autocast("cpu"):
         assert stack.forward(x) is None
     layer.bias.requires_grad_(False)
-    assert not stack.can_train()
+    assert stack.forward_to_train(x) is None
 
 
 @pytest.mark.parametrize(

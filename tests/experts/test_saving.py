@@ -21,7 +21,7 @@ from torch import nn, optim
 from torch.testing import assert_close
 
 from mlcb_torch import TorchExpert
-from mlcb_torch.experts._torch.plain import from_plain, to_plain
+from mlcb_torch._storage.plain_values import from_plain, to_plain
 from mlcb_torch.testing.experts import same
 
 from toys import batch, expert, network

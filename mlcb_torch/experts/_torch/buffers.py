@@ -5,15 +5,19 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
-from mlcb_torch.experts._torch.private import buffer_names, is_batch_norm
+from mlcb_torch._common.loss_parts import loss_modules
+from mlcb_torch._common.torch_private import BatchNorm, buffer_names
 
 Slot = tuple[nn.Module, str]
 """Where a buffer lives. A forward pass may put a new tensor there, so the tensor is not kept."""
 
 LARGEST_VARIABLE = 2**16
 """A tensor that is a plain attribute, and has more values than this, is taken for a constant."""
-_INSTANCE_NORMS = (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
+_LARGEST_STEP_PART = 2**22
+"""A module with more weights than this, which a loss only refers to, is taken for a teacher."""
+_NORMS = (BatchNorm, nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
 
 
 def slot_names(layer: nn.Module) -> list[str]:
@@ -31,7 +35,7 @@ def is_statistic(layer: nn.Module, name: str) -> bool:
     """Whether this is a norm layer's running figure, which keeps its shape and rests in eval."""
     return (
         name in ("running_mean", "running_var", "num_batches_tracked")
-        and (is_batch_norm(layer) or isinstance(layer, _INSTANCE_NORMS))
+        and isinstance(layer, _NORMS)
         and getattr(layer, name) is not None
     )
 
@@ -42,6 +46,21 @@ def has_extra_state(layer: nn.Module) -> bool:
         kind.get_extra_state is not nn.Module.get_extra_state
         and kind.set_extra_state is not nn.Module.set_extra_state
     )
+
+
+def state_holder(function: Any, model: nn.Module) -> nn.Module | None:
+    """The module that a loss or step is, or those with buffers that it calls, but not the model."""
+    inside = set(model.modules())
+    if isinstance(owner := getattr(function, "__self__", function), nn.Module):
+        return None if owner in inside else owner
+    # Their parameters change only if the optimizer holds them, and are then saved anyway.
+    called = [
+        part
+        for part in loss_modules(function)
+        if inside.isdisjoint(part.modules()) and list(part.buffers())
+        if sum(w.numel() for w in part.parameters() if not is_lazy(w)) <= _LARGEST_STEP_PART
+    ]
+    return nn.ModuleList(called) if called else None
 
 
 def is_like(one: Any, other: Any) -> bool:

@@ -36,10 +36,6 @@ class Modes:
         return any(layer.training for layer in self._model.modules())
 
 
-def start_training(model: nn.Module, trained: Container[int]) -> None:
-    Modes(model).start_training(trained)
-
-
 def _frozen_layers(part: nn.Module, trained: Container[int]) -> Iterator[nn.Module]:
     weights = list(part.parameters())
     if weights and not any(w.requires_grad and id(w) in trained for w in weights):
@@ -49,21 +45,17 @@ def _frozen_layers(part: nn.Module, trained: Container[int]) -> Iterator[nn.Modu
             yield from _frozen_layers(child, trained)
 
 
-def start_serving(copy: nn.Module, shared: Container[int]) -> None:
-    """`copy.eval()`, without the `train` of layers that may write into `shared` weights in it.
+def switches_in_own_way(layer: nn.Module) -> bool:
+    """Whether `train()` or `eval()` may do work, such as to look a table up once and for all."""
+    return type(layer).train is not nn.Module.train or type(layer).eval is not nn.Module.eval
 
-    Some LoRA layers fold their adapter into the frozen weight there.
-    """
-    risky = [
-        layer
-        for layer in copy.modules()
-        if type(layer).train is not nn.Module.train
-        and any(id(weight) in shared for weight in layer.parameters(recurse=False))
-    ]
-    for layer in risky:
+
+def switch_mode(copy: nn.Module, training: bool, spared: list[nn.Module]) -> None:
+    """`copy.train()` or `copy.eval()`, without what the `spared` layers of the copy add to that."""
+    for layer in spared:
         vars(layer)["train"] = partial(nn.Module.train, layer)
-    copy.eval()
-    for layer in risky:
+    copy.train() if training else copy.eval()
+    for layer in spared:
         del vars(layer)["train"]
 
 

@@ -18,21 +18,23 @@ class Runner:
         self.device = next(model.parameters()).device
 
     def run(self, model: nn.Module, x: Any) -> Any:
-        x = self._own_copy(x)
+        x = self.own_copy(x)
         if self.autocast is None:
             return call(model, x)
         with torch.autocast(self.device.type, self.autocast):
             outputs = call(model, x)
         return map_leaves(lambda t: t.float() if t.dtype == self.autocast else t, outputs)
 
-    def _own_copy(self, x: Any) -> Any:
-        """The pool shares the batch, and a model may write into its input."""
-        if not isinstance(x, Tensor):
-            return map_leaves(self._own_copy, x)
-        x = x.detach() if x.requires_grad else x
-        return x.clone() if x.device == self.device else x.to(self.device)
+    def own_copy(self, batch: Any) -> Any:
+        """The pool shares the batch, and a model or a step may write into it."""
+        if not isinstance(batch, Tensor):
+            return map_leaves(self.own_copy, batch)
+        batch = batch.detach() if batch.requires_grad else batch
+        return batch.clone() if batch.device == self.device else batch.to(self.device)
 
 
 def rows_of(batch: Any) -> int:
     """How many examples it has. It may be a list of texts, without any tensor."""
+    if batch is None:
+        return 0
     return next((len(leaf) for leaf in leaves(batch) if leaf.ndim), None) or len(batch)

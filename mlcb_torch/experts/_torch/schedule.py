@@ -12,10 +12,13 @@ from torch.optim import lr_scheduler as schedulers
 
 from mlcb_torch._common.checks import whole_number
 from mlcb_torch._common.interrupts import reraise_interrupt
-from mlcb_torch.experts._torch.private import inner_schedules
+from mlcb_torch._common.torch_private import inner_schedules
+from mlcb_torch.experts._torch.weights import inner_optimizers
 
 PLATEAU_PERIOD = 50
 """One batch's loss is too noisy to tell a plateau by."""
+_MOST_SKIPPED = 10_000
+"""A scheduler can only be moved one step at a time, and a warm-up is over by then."""
 _COLLAPSE = 1e-3
 """A rate below this share of its peak learns next to nothing."""
 _LEAST_IDLE_STEPS, _LEAST_IDLE_SHARE = 10, 0.25
@@ -37,11 +40,26 @@ class Progress:
     has_warned: bool = False
 
 
+def schedules_of(given: Any, every: Any, optimizers: list[Optimizer]) -> list["Schedule"]:
+    """From `lr_scheduler` and `lr_scheduler_every`, each of which may be a list."""
+    listed = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if every is not None and not listed:
+        raise ValueError("lr_scheduler_every is given without an lr_scheduler.")
+    periods = every if isinstance(every, list | tuple) else [every] * len(listed)
+    if len(periods) != len(listed):
+        raise ValueError(
+            f"lr_scheduler_every must be one number, or one for each of the {len(listed)} "
+            f"schedulers, got {every!r}."
+        )
+    known = [*optimizers, *(o for each in optimizers for o in inner_optimizers(each).values())]
+    if any(getattr(scheduler, "optimizer", None) not in known for scheduler in listed):
+        raise ValueError("lr_scheduler must be a scheduler built on this expert's optimizer.")
+    return list(map(Schedule, listed, periods))
+
+
 class Schedule:
-    def __init__(self, scheduler: Any, optimizer: Optimizer, period: int | None) -> None:
-        if getattr(scheduler, "optimizer", None) is not optimizer:
-            raise ValueError("lr_scheduler must be a scheduler built on this expert's optimizer.")
-        self.scheduler, self._optimizer = scheduler, optimizer
+    def __init__(self, scheduler: Any, period: int | None) -> None:
+        self.scheduler, self._optimizer = scheduler, scheduler.optimizer
         self.reads_loss = isinstance(scheduler, schedulers.ReduceLROnPlateau)
         try:
             inspect.signature(scheduler.step).bind(*[0.0] * self.reads_loss)
@@ -72,6 +90,14 @@ class Schedule:
         elif not _is_over(self.scheduler):
             self._step()
         progress.waited, progress.summed_loss = 0, 0.0
+
+    def skip(self, steps: int) -> None:
+        """Go on as if so many steps had been taken, unless it goes by their losses."""
+        with warnings.catch_warnings(action="ignore"):  # That no optimizer's step came first.
+            for _ in range(min(steps // self.progress.period, _MOST_SKIPPED)):
+                if self.reads_loss or self.progress.has_ended or _is_over(self.scheduler):
+                    break
+                self._step()
 
     def _metric(self, loss: float) -> float:
         if self.scheduler.mode == "min":

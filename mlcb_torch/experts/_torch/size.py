@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from mlcb_torch._common.tensors import leaves
-from mlcb_torch.experts._torch.private import uncompiled
+from mlcb_torch._common.torch_private import uncompiled
 
 _CONVOLUTIONS = (
     *(nn.Conv1d, nn.Conv2d, nn.Conv3d),
@@ -31,7 +31,7 @@ def weight_uses(
 
     model = uncompiled(model)  # torch.compile would build the hooks into its graph.
     layers = [m for m in model.modules() if isinstance(m, (*_SHARING, nn.Linear)) and count(m)]
-    if not any(isinstance(layer, _SHARING) for layer in layers):
+    if not rows or not any(isinstance(layer, _SHARING) for layer in layers):
         return count(model)
     positions: Counter[nn.Module] = Counter()
 

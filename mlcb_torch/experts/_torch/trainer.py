@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,40 +11,40 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from mlcb_torch._common.tensors import all_finite, detached, leaves, to_device
+from mlcb_torch._common.libraries import pitfalls
+from mlcb_torch._common.seeding import BorrowedGenerators, reseed, step_seed
+from mlcb_torch._common.tensors import all_finite, detached
+from mlcb_torch._common.torch_private import BatchNorm
 from mlcb_torch.averaging import Averaging
-from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, slot_names
-from mlcb_torch.experts._torch.dense import DensePass, DenseStack
-from mlcb_torch.experts._torch.mirror import Mirror
+from mlcb_torch.experts._torch.averaged.check import warn_if_unlike
+from mlcb_torch.experts._torch.averaged.model_copy import ModelCopy
+from mlcb_torch.experts._torch.averaged.served import Served, has_lazy_tensors
+from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, slot_names, state_holder
 from mlcb_torch.experts._torch.modes import has_modes, setting
-from mlcb_torch.experts._torch.private import GradientMode, is_batch_norm
-from mlcb_torch.experts._torch.random import Seeded, step_seed
 from mlcb_torch.experts._torch.runner import Runner, rows_of
-from mlcb_torch.experts._torch.scattered import take_rows
-from mlcb_torch.experts._torch.schedule import Schedule
-from mlcb_torch.experts._torch.served import Served, has_lazy_tensors
-from mlcb_torch.experts._torch.state import Saver, State, loss_module
-from mlcb_torch.experts._torch.stepper import Gradients, Stepper
+from mlcb_torch.experts._torch.schedule import schedules_of
+from mlcb_torch.experts._torch.step import LossStep, OwnStep, StepFunction, labels_in
+from mlcb_torch.experts._torch.update import Gradients, Shortcut, Updater
 from mlcb_torch.experts._torch.weights import FrozenCheck, Weights, stepped_by
-from mlcb_torch.experts.protocol import Played
-from mlcb_torch.losses import Loss, cross_entropy, next_token, squared
+from mlcb_torch.losses import Loss
 
-_SMALL = 2**18
-"""With more weights than this, sharing a backward pass saves nothing and keeps graphs in memory."""
-_CHECKED_UPDATES = 3
-"""In so many first updates, frozen weights are checked for staying so."""
-_BUILT_IN_LOSSES = (cross_entropy, next_token, squared)
+_SUMMED_UPDATES = 3
+"""In so many first updates, frozen weights are checked for writes that torch does not count."""
+_COMPARED_UPDATES = (4, 128)
+"""After these, the served copy is compared with the model. The first may have moved too little."""
 
 
 class Setup(NamedTuple):
     """`TorchExpert`'s arguments."""
 
     model: nn.Module
-    optimizer: Optimizer
+    optimizers: list[Optimizer]
     loss: Loss
+    step: StepFunction | None
+    closure: bool
     averaging: Averaging
     lr_scheduler: Any
-    lr_scheduler_every: int | None
+    lr_scheduler_every: Any
     clip_grad_norm: float | None
     accumulate: int
     autocast: torch.dtype | None
@@ -51,298 +52,262 @@ class Setup(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Play:
+class _Pending:
     """A batch that awaits its step."""
 
     x: Any
     y: Any
     backup: Backup | None
     frozen: FrozenCheck | None
-    dense: DensePass | None = None
-    loss: Tensor | None = None
+    loss: Any = None
     gradients: Gradients | None = None
+    batches: list[tuple[Any, Any]] | None = None
+    """All that make up the step, if a closure goes through several."""
     has_stepped: bool = False
 
 
 class Trainer:
-    """An update is `forward`, a backward pass, `keep_gradients`, `step` and `finish`."""
+    """An update is `begin`, `backward`, `update` and `finish`.
+
+    The first two need gradients on and the global generators borrowed, and the others need
+    gradients off.
+    """
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self._seed = setup, setup.seed
-        model, optimizer = setup.model, setup.optimizer
-        self.weights, self.runner = Weights(model, optimizer), Runner(model, setup.autocast)
-        schedule = None
-        if setup.lr_scheduler is not None:
-            schedule = Schedule(setup.lr_scheduler, optimizer, setup.lr_scheduler_every)
+        model, optimizers = setup.model, setup.optimizers
+        self.setup, self.seed, self.updates = setup, setup.seed, 0
+        self.weights, self.runner = Weights(model, optimizers), Runner(model, setup.autocast)
+        self.step = (
+            LossStep(model, self.runner, setup.loss)
+            if setup.step is None
+            else OwnStep(model, self.runner, setup.step)
+        )
         scales = setup.autocast == torch.float16
-        scaler = torch.amp.GradScaler(self.runner.device.type) if scales else None
-        self._stepper = Stepper(optimizer, schedule, setup.clip_grad_norm, scaler, setup.accumulate)
-        self._served = Served(self.weights, self.runner, setup.averaging)
-        self._saver = Saver(self.weights, self._stepper, self._served, setup.loss)
-        self._moded: Any = optimizer if has_modes(optimizer) else None
-        self._updates = 0
-        self._play: _Play | None = None
-        self._bound: Mirror | None = None
+        self.updater = Updater(
+            optimizers,
+            schedules_of(setup.lr_scheduler, setup.lr_scheduler_every, optimizers),
+            setup.closure,
+            setup.accumulate,
+            setup.clip_grad_norm,
+            torch.amp.GradScaler(self.runner.device.type) if scales else None,
+        )
+        self.served = Served(self.weights, self.runner, setup.averaging)
+        self.step_state = state_holder(self.step.function, model)
+        """The module in which the loss or the step keeps what it learns, if any."""
+        self.shortcuts: Any = None
+        """What the fast path has worked out, for as long as the model's structure holds."""
+        self._with_modes: list[Any] = list(filter(has_modes, optimizers))
+        self._pending: _Pending | None = None
+        self._bound: ModelCopy | None = None
         self._has_warned = False
-        self._loss_draws_nothing = any(setup.loss is each for each in _BUILT_IN_LOSSES)
-        self.shares_backward = False
-        self.shares_loss = setup.loss is cross_entropy and self._stepper.takes_loss_as_is
-
-    # Serving
-
-    def advise(self, x: Any, lean: bool = False) -> Any:
-        with self._served.lock, GradientMode(False):
-            self._follow(x)
-            return self._served.advise(x, lean)
-
-    def weight_uses(self, x: Any) -> int:
-        with self._served.lock, torch.no_grad():
-            self._follow(x)
-            return self._served.weight_uses(x)
-
-    def export(self) -> nn.Module:
-        with self._served.lock, torch.no_grad():
-            self._follow(None)
-            return self._served.export()
-
-    def repair(self, x: Any) -> str | None:
-        with self._served.lock, torch.no_grad(), self._seeded(salt=2):
-            self._follow(x)
-            self._set_modes()
-            return self._with_weights_for_use(self._served.repair, x)
-
-    # The simple route
 
     def play(self, x: Any, y: Any) -> Any:
-        with torch.enable_grad():
-            outputs, loss = self.backward_alone(self.forward(x, y))
-        assert loss is not None
-        if not math.isfinite(value := loss.item()):
-            raise FloatingPointError(f"its training loss is {value}")
+        with torch.enable_grad(), BorrowedGenerators(self.runner.device):
+            self.begin(x, y)
+            loss, outputs = self.backward()
+        require_finite(loss)
         return outputs
 
     def learn(self) -> None:
         with torch.no_grad():
-            self.finish(all_finite(self.step()))
+            self.finish(all_finite(self.update()))
 
     def rewind(self) -> None:
-        play, self._play = self._play, None
-        if play is not None:
-            self._stepper.drop_gradients()
-            if play.backup is not None:
-                play.backup.restore()
+        pending, self._pending, self.step.gradient = self._pending, None, None
+        if pending is not None:
+            self.updater.take_gradients()
+            if pending.backup is not None:
+                pending.backup.restore()
 
-    # The stages. Gradients must be on until `keep_gradients`, and off from there.
-
-    def forward(self, x: Any, y: Any, lean: bool = False) -> Any:
-        if self.weights.adapter is not None:
-            self.weights.adapter.activate(self.setup.model)
-        with self._served.lock:
-            self._play = None
-            self._set_modes()
-            if self._follow(x) is not self._bound:
-                self._bind()
+    def begin(self, x: Any, y: Any) -> None:
+        model, weights = self.setup.model, self.weights
+        if weights.adapter is not None:
+            weights.adapter.activate(model)
+        with self.served.lock:
+            self._pending = None
+            if not model.training or self._with_modes:
+                self._start_training()
+            if self.follow(x) is not self._bound:
+                self._bind(y)
             backup = Backup(self._slots, self._stateful) if self._slots or self._stateful else None
-            frozen = FrozenCheck(self.weights) if self._updates < _CHECKED_UPDATES else None
-            play = self._play = _Play(x, y, backup, frozen)
-        self._stepper.drop_gradients()  # Any that the user's own code has left.
-        if lean and self._dense is not None and self._dense.can_train():
-            with GradientMode(False):
-                play.dense = self._dense.forward(x)
-            if play.dense is not None:
-                return play.dense.outputs
-        return self._run(play)
+            frozen = None
+            if self._frozen:
+                frozen = FrozenCheck(self._frozen, by_sums=self.updates < _SUMMED_UPDATES)
+            self._pending = _Pending(x, y, backup, frozen)
+        if not self.updates:
+            for pitfall in pitfalls(model, self.setup.optimizers, x):
+                warnings.warn(pitfall, stacklevel=2)
+        self.updater.take_gradients()  # Any that the user's own code has left.
+        reseed(step_seed(self.seed, self.updates), self.runner.device)
 
-    def loss_of(self, outputs: Any) -> Tensor:
-        assert self._play is not None
-        y = to_device(self._play.y, self.runner.device)
-        if self._play.dense is not None:
-            outputs.requires_grad_()
-        if self._loss_draws_nothing:
-            return self.setup.loss(outputs, y)
-        with self._seeded(salt=1):  # A loss may draw negatives or noise.
-            loss = self.setup.loss(outputs, y)
-        return loss.mean() if loss.ndim else loss
+    def backward(self) -> tuple[Tensor, Any]:
+        """From the batch to the gradients. Returns the loss, and what is to be scored."""
+        assert self._pending is not None
+        loss, outputs = self._pass(self._pending.x, self._pending.y)
+        self.keep(loss, self.updater.take_gradients())
+        return loss, detached(outputs)
 
-    @property
-    def is_dense(self) -> bool:
-        """Whether `forward` took the dense pass, whose outputs have no graph."""
-        return self._play is not None and self._play.dense is not None
+    def keep(self, loss: Tensor, gradients: Gradients) -> None:
+        """For whoever has done the work of `backward` in another way."""
+        assert self._pending is not None
+        self._pending.loss, self._pending.gradients = loss, gradients
 
-    def root(self, loss: Tensor) -> Tensor | None:
-        return self._stepper.root(loss)
+    def other_modes(self, x: Any, y: Any) -> list[Any]:
+        """Contexts for the layers that cannot take this batch in the mode that they are in."""
+        contexts = []
+        if self._batch_norms and rows_of(x if y is None else y) == 1:
+            # One row has no batch statistics, so BatchNorm uses its running ones.
+            contexts.append(setting(self._batch_norms, training=False))
+        if self._rnns and (resting := [rnn for rnn in self._rnns if not rnn.training]):
+            # cuDNN has no backward pass for an RNN in eval mode, which only turns its dropout off.
+            contexts.append(setting(resting, training=True, dropout=0.0))
+        return contexts
 
-    def backward_alone(self, outputs: Any) -> Played:
-        loss = self.loss_of(outputs)
-        if (root := self.root(loss)) is not None:
-            root.backward()
-        with GradientMode(False):
-            self.keep_gradients(loss := loss.detach())
-        return Played(detached(outputs), loss)
-
-    def keep_gradients(self, loss: Tensor, slope: Tensor | None = None) -> None:
-        """`slope` is the gradient of a dense pass's outputs, unless they hold it themselves."""
-        play = self._play
-        assert play is not None
-        if play.dense is not None:
-            slope = play.dense.outputs.grad if slope is None else slope
-            assert slope is not None
-            play.dense.backward(slope)
-        play.dense, play.loss, play.gradients = None, loss, self._stepper.take_gradients()
-
-    def step(self, lean: bool = False) -> list[Tensor]:
-        """The optimizer's step. Returns the values that it changed, to be checked for `finish`."""
-        play, stepper, served = self._play, self._stepper, self._served
-        if play is None or play.gradients is None or play.loss is None:
+    def update(self, shortcut: Shortcut | None = None) -> list[Tensor]:
+        """The optimizers' step. Returns the values that it changed, to be checked for `finish`."""
+        pending, updater, served = self._pending, self.updater, self.served
+        if pending is None or (gradients := pending.gradients) is None:
             raise RuntimeError("There is no batch to learn from. Call play(x, y) first.")
-        if (gradients := stepper.gather(play.gradients)) is None:
+        pending.gradients = None
+        accumulates = updater.accumulate > 1 or updater.accumulated.batches
+        if accumulates and (gradients := self._accumulate(pending, gradients)) is None:
             return []
-        moving = gradients.weights
-        if not moving:
+        moving, rows = updater.moving(gradients)
+        if not gradients[0]:
             self._warn_of_no_gradient()
         elif not self._known.issuperset(map(id, moving)):
             self._adopt(moving)
         if self.setup.averaging.of_scored_iterates:
-            self._absorb(play)
-        rows = stepper.moving_rows(gradients)
+            self._absorb(pending.x)
         if rows or served.average.tables:
             with served.lock:
                 served.average.expect_step(moving, rows)
-        unchecked = stepper.step(gradients, play.loss, self._loss_again, lean)
-        play.gradients, play.has_stepped = None, True
+        updater.step(gradients, pending.loss, self._evaluate_again, shortcut)
+        pending.has_stepped = True
         if rows:
-            return [take_rows(w, rows[id(w)]) if id(w) in rows else w for w in unchecked]
-        return unchecked
+            return [w.index_select(0, rows[id(w)]) if id(w) in rows else w for w in moving]
+        return moving
 
     def finish(self, is_finite: bool) -> None:
-        play = self._play
-        assert play is not None
+        pending = self._pending
+        assert pending is not None
         if not is_finite:
             raise FloatingPointError("it diverged: its weights are no longer finite")
-        if play.frozen is not None and (changed := play.frozen.changed()):
+        if pending.frozen is not None and (changed := pending.frozen.changed()):
             self._adopt(changed)
-        if play.has_stepped and not self.setup.averaging.of_scored_iterates:
-            self._absorb(play)
-        self._updates += 1
-        self._play = None
+        if pending.has_stepped and not self.setup.averaging.of_scored_iterates:
+            self._absorb(pending.x)
+        self.updates += 1
+        self._pending = self.step.gradient = None
+        if self.updates in _COMPARED_UPDATES and pending.x is not None:
+            with self.serving(pending.x):
+                warn_if_unlike(self.served, self.weights, self.runner, pending.x)
 
-    # State
-
-    def own_tensors(self) -> list[Tensor]:
-        stepper, served = self._stepper, self._served
-        stepper.flat.release()
-        own = self.weights.find_own() if served.mirror is None else self.weights.own
-        tensors = [*own.values(), *stepper.sums.values()]
-        tensors += leaves(list(self.setup.optimizer.state.values()))
-        # The buffers of a frozen layer may be other experts' too.
-        for layer in self.setup.model.modules():
-            if any(id(weight) in own for weight in layer.parameters(recurse=False)):
-                tensors += layer.buffers(recurse=False)
-        if served.mirror is not None:
-            tensors += [copied for _, copied in served.mirror.weights.values()]
-            tensors += [b for _, layer in served.mirror.layers for b in layer.buffers(False)]
-            tensors += served.average.fp32.values()
-            tensors += [table.stamps for table in served.average.tables.values()]
-        return list({id(t): t for t in tensors if not nn.parameter.is_lazy(t)}.values())
-
-    def state(self) -> State:
-        with self._served.lock, torch.no_grad():
-            if self._served.mirror is not None:
-                self._follow(None)
-            return self._saver.save(self._updates, self._seed)
-
-    def load(self, state: Mapping[str, Any]) -> None:
-        with self._served.lock, torch.inference_mode(False), torch.no_grad():
-            self._play = self._bound = None
-            self._saver.load(state, has_trained=self._updates > 0)
-            self._updates, self._seed = state["updates"], state["seed"]
-
-    def __getstate__(self) -> tuple[Setup, State]:
-        state = self.state()
-        weights = self.setup.model.state_dict(keep_vars=True)
-        # Pickle knows shared weights by their identity, not by their memory.
-        state["frozen"] = {name: weights[name] for name in state["frozen"]}
-        return self.setup, state
-
-    def __setstate__(self, pickled: tuple[Setup, State]) -> None:
-        setup, state = pickled
-        Trainer.__init__(self, setup)
-        self.load(state)
-
-    def _follow(self, x: Any) -> Mirror:
-        """Bring the served copy's structure up to date, unless an update is under way."""
-        served, model = self._served, self.setup.model
-        if served.mirror is not None:
-            return served.follow() if self._play is None else served.mirror
+    def follow(self, x: Any) -> ModelCopy:
+        """Bring the served copy's structure up to date. Hold its lock."""
+        served, model = self.served, self.setup.model
+        if served.copy is not None:
+            return served.follow() if self._pending is None else served.copy
         if x is not None and has_lazy_tensors(model):
             resting = setting(list(model.modules()), training=False)
             with torch.inference_mode(False), torch.no_grad(), resting, self._seeded():
                 self.runner.run(model, x)
         return served.rebuild()
 
-    def _bind(self) -> None:
+    @contextmanager
+    def serving(self, x: Any = None) -> Iterator[Served]:
+        """The served copy, up to date and locked, with gradients off."""
+        with self.served.lock, torch.no_grad():
+            self.follow(x)
+            yield self.served
+
+    def repair(self, x: Any) -> str | None:
+        with self.serving(x) as served:
+            self._start_training()
+            return self._with_weights_for_use(served.repair, x)
+
+    def _pass(self, x: Any, y: Any, share: float | None = None) -> tuple[Tensor, Any]:
+        # The modes last through the backward pass, in which a checkpointed block runs again.
+        with ExitStack() as stack:
+            for context in self.other_modes(x, y):
+                stack.enter_context(context)
+            loss, outputs = self.step(x, y)
+            if loss.requires_grad:
+                (self.updater.root(loss) if share is None else loss * share).backward()
+        return loss.detach(), outputs
+
+    def _accumulate(self, pending: _Pending, gradients: Gradients) -> Gradients | None:
+        updater, labels = self.updater, labels_in(pending.x, pending.y, self.step.function)
+        if updater.evaluates_again:
+            pending.batches = updater.accumulated.kept
+            pending.batches.append(self.runner.own_copy((pending.x, pending.y)))
+        summed, pending.loss = updater.add_batch(gradients, pending.loss, labels)
+        return summed
+
+    def _evaluate_again(self) -> Tensor:
+        """Each batch of the step has the random numbers that it had: only the weights differ."""
+        assert self._pending is not None
+        batches = self._pending.batches or [(self._pending.x, self._pending.y)]
+        labels = [labels_in(x, y, self.step.function) or 1 for x, y in batches]
+        total: Any = 0.0
+        for back, (x, y) in enumerate(batches, start=1 - len(batches)):
+            share = labels[back - 1] / sum(labels)
+            with torch.enable_grad(), self._seeded(back):
+                total = total + share * self._pass(x, y, share)[0]
+        return total
+
+    def _bind(self, y: Any = None) -> None:
         """Work out again whatever holds for as long as the model's structure does."""
-        model, served, own = self.setup.model, self._served, self.weights.own
-        self._bound, outside = served.mirror, self.weights.outside()
-        self._known = own.keys() | map(id, outside)
-        self._stepper.follow(model)
-        loss = loss_module(self.setup.loss, model)
-        layers = [*model.modules(), *(() if loss is None else loss.modules())]
+        model, served, weights = self.setup.model, self.served, self.weights
+        self._bound, self.shortcuts = served.copy, None
+        self._known = weights.own.keys() | map(id, weights.outside())
+        self._frozen = weights.frozen()
+        self.updater.follow(model)
+        layers = [*model.modules(), *(() if self.step_state is None else self.step_state.modules())]
         self._slots = [(layer, name) for layer in layers for name in slot_names(layer)]
         self._stateful = list(filter(has_extra_state, layers))
-        self._batch_norms = list(filter(is_batch_norm, layers))
-        self._dense = (
-            DenseStack.of(model) if self.shares_loss and not self.runner.autocast else None
-        )
-        # Where experts have a layer in common, one's forward pass may disturb another's backward.
-        self.shares_backward = not outside and all(id(w) in own for w in model.parameters())
-        self.shares_backward &= sum(map(Tensor.numel, own.values())) <= _SMALL
-        if not self._updates and served.needs_fresh_statistics(self._moded is not None):
-            served.recipe.fresh_statistics = True
+        # A step's batch may be of any form, and one picture does have statistics.
+        norm = BatchNorm if self.setup.step is None else nn.BatchNorm1d
+        self._batch_norms = [layer for layer in layers if isinstance(layer, norm)]
+        self._rnns = [layer for layer in layers if isinstance(layer, nn.RNNBase)]
+        # Fresh statistics take a pass of the model on x, which may mean nothing without a y.
+        if not self.updates and y is not None:
+            served.recipe.fresh_statistics |= served.needs_fresh_statistics(bool(self._with_modes))
 
     def _adopt(self, weights: list[Tensor]) -> None:
         """These weights change, though some were taken for frozen."""
         self.weights.warn_if_shared(w for w in weights if id(w) not in self._known)
         self.weights.adopt(weights)
-        with self._served.lock:
-            self._served.rebuild()
+        with self.served.lock:
+            self.served.rebuild()
             self._bind()
 
-    def _set_modes(self) -> None:
+    def _start_training(self) -> None:
         if not self.setup.model.training:
-            self.weights.modes.start_training(set(map(id, stepped_by(self.setup.optimizer))))
-        if self._moded is not None:
-            self._moded.train()
+            self.weights.modes.start_training(set(map(id, stepped_by(self.setup.optimizers))))
+        for optimizer in self._with_modes:
+            optimizer.train()
 
-    def _run(self, play: _Play) -> Any:
-        with self._seeded():
-            if not self._batch_norms or rows_of(play.y) > 1:
-                return self.runner.run(self.setup.model, play.x)
-            # One row has no batch statistics, so BatchNorm uses its running ones.
-            with setting(self._batch_norms, training=False):
-                return self.runner.run(self.setup.model, play.x)
-
-    def _loss_again(self) -> Tensor:
-        assert self._play is not None
-        return self.loss_of(self._run(self._play))
-
-    def _absorb(self, play: _Play) -> None:
-        served, seed = self._served, step_seed(self._seed, self._updates + 1)
+    def _absorb(self, x: Any) -> None:
+        served, seed = self.served, step_seed(self.seed, self.updates + 1)
         with served.lock:
-            if self._moded is None and not served.recipe.fresh_statistics:
-                served.absorb(seed, play.x)
-                return
-            with self._seeded(salt=2):
-                self._with_weights_for_use(served.absorb, seed, play.x)
+            if self._with_modes or served.recipe.fresh_statistics:
+                self._with_weights_for_use(served.absorb, seed, x)
+            else:
+                served.absorb(seed, x)
 
-    def _with_weights_for_use(self, action: Any, *arguments: Any) -> Any:
-        if self._moded is None:
+    def _with_weights_for_use(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        with self._seeded(), ExitStack() as stack:
+            for optimizer in self._with_modes:
+                optimizer.eval()
+                stack.callback(optimizer.train)
             return action(*arguments)
-        self._moded.eval()
-        try:
-            return action(*arguments)
-        finally:
-            self._moded.train()
+
+    @contextmanager
+    def _seeded(self, offset: int = 0) -> Iterator[None]:
+        with BorrowedGenerators(self.runner.device):
+            reseed(step_seed(self.seed, self.updates + offset), self.runner.device)
+            yield
 
     def _warn_of_no_gradient(self) -> None:
         if not self._has_warned:
@@ -354,5 +319,7 @@ class Trainer:
                 stacklevel=2,
             )
 
-    def _seeded(self, salt: int = 0) -> Seeded:
-        return Seeded(step_seed(self._seed + salt, self._updates), self.runner.device)
+
+def require_finite(loss: Tensor) -> None:
+    if not math.isfinite(value := loss.item()):
+        raise FloatingPointError(f"its training loss is {value}")

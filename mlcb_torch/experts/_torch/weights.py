@@ -6,32 +6,39 @@ from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
+from mlcb_torch._common.torch_private import writes_to
+from mlcb_torch._storage.plain_values import to_plain
 from mlcb_torch.experts._torch.adapters import NamedAdapter
 from mlcb_torch.experts._torch.modes import Modes
 
 _EVERYONES: "weakref.WeakSet[Weights]" = weakref.WeakSet()
 
 
-def stepped_by(optimizer: Optimizer) -> list[Tensor]:
-    groups = optimizer.param_groups
-    if len(groups) == 1:
+def stepped_by(optimizers: list[Optimizer]) -> list[Tensor]:
+    if len(optimizers) == 1 and len(groups := optimizers[0].param_groups) == 1:
         return groups[0]["params"]
-    return [weight for group in groups for weight in group["params"]]
+    return [w for each in optimizers for group in each.param_groups for w in group["params"]]
+
+
+def inner_optimizers(optimizer: Optimizer) -> dict[str, Optimizer]:
+    """Those that it wraps, by attribute. SAM's own `state_dict` leaves their moments out."""
+    return {name: each for name, each in vars(optimizer).items() if isinstance(each, Optimizer)}
 
 
 class Weights:
     """A weight is the expert's own once it can change, and stays so if it is frozen later."""
 
-    def __init__(self, model: nn.Module, optimizer: Optimizer) -> None:
-        self.model, self._optimizer = model, optimizer
-        if set(map(id, stepped_by(optimizer))).isdisjoint(map(id, model.parameters())):
+    def __init__(self, model: nn.Module, optimizers: list[Optimizer]) -> None:
+        self.model, self._optimizers = model, optimizers
+        if set(map(id, stepped_by(optimizers))).isdisjoint(map(id, model.parameters())):
             raise ValueError(
                 "The optimizer holds none of this model's parameters. "
                 "Build it from model.parameters()."
             )
-        self.adapter = NamedAdapter.find(model, stepped_by(optimizer))
+        self.adapter = NamedAdapter.find(model, stepped_by(optimizers))
         self.modes = Modes(model)
         self.own: dict[int, Tensor] = {}
         """By id, as of the last `settle`."""
@@ -39,7 +46,7 @@ class Weights:
         _EVERYONES.add(self)
 
     def find_own(self) -> dict[int, Tensor]:
-        stepped = set(map(id, stepped_by(self._optimizer))) - self.of_other_adapters()
+        stepped = set(map(id, stepped_by(self._optimizers))) - self.of_other_adapters()
         known = self.own.keys() | map(id, self.adapter.weights if self.adapter else ())
         return {
             id(weight): weight
@@ -53,6 +60,11 @@ class Weights:
         weights = (w for w in self.model.parameters() if id(w) not in others)
         return [weight for weight in weights if weight.requires_grad or id(weight) in own]
 
+    def frozen(self) -> list[Tensor]:
+        """Those that nobody is expected to change, as of the last `settle`."""
+        changing = self.own.keys() | self.of_other_adapters()
+        return [weight for weight in self.model.parameters() if id(weight) not in changing]
+
     def settle(self) -> None:
         self.own = self.find_own()
         for key in self._lent & self.own.keys():
@@ -65,19 +77,25 @@ class Weights:
         self.own |= {id(weight): weight for weight in weights}
 
     def warn_if_shared(self, thawed: Iterable[Tensor]) -> None:
-        ids = set(map(id, thawed))
-        others = [other for other in _EVERYONES if other is not self]
-        if any(not ids.isdisjoint(map(id, other.model.parameters())) for other in others):
+        if self._are_shared(thawed):
             warnings.warn(
                 "An expert has begun to train weights that another expert's model has too, so that "
                 "model changes without being trained. Give each its own copy of what it trains.",
                 stacklevel=2,
             )
 
-    def lend(self, frozen: Tensor) -> Tensor:
-        """The same memory, for a state."""
-        self._lent.add(id(frozen))
-        return frozen.detach()
+    def frozen_for_state(self, frozen: dict[str, Tensor]) -> dict[str, Tensor]:
+        """A backbone is too dear to copy, so a state has its very memory.
+
+        A part that is no larger than twice the trained one is copied, as it may be a target network
+        that the model or its user will write to.
+        """
+        own = sum(weight.numel() for weight in self.find_own().values() if not is_lazy(weight))
+        is_small = sum(map(Tensor.numel, frozen.values())) <= 2 * own
+        if is_small and not self._are_shared(frozen.values()):
+            return to_plain(frozen)
+        self._lent.update(map(id, frozen.values()))
+        return {name: weight.detach() for name, weight in frozen.items()}
 
     def of_other_adapters(self) -> set[int]:
         return set() if self.adapter is None else self.adapter.of_others(self.model)
@@ -85,27 +103,28 @@ class Weights:
     def outside(self) -> list[Tensor]:
         """What the optimizer steps besides the model, such as a loss's temperature."""
         inside = set(map(id, self.model.parameters()))
-        return [weight for weight in stepped_by(self._optimizer) if id(weight) not in inside]
+        return [weight for weight in stepped_by(self._optimizers) if id(weight) not in inside]
+
+    def _are_shared(self, weights: Iterable[Tensor]) -> bool:
+        ids = set(map(id, weights))
+        others = (other.model for other in list(_EVERYONES) if ids and other is not self)
+        return any(not ids.isdisjoint(map(id, model.parameters())) for model in others)
 
 
 class FrozenCheck:
     """Finds frozen weights that a model changes itself, as it may a codebook or a mean teacher."""
 
-    def __init__(self, weights: Weights) -> None:
-        exempt = weights.own.keys() | weights.of_other_adapters()
-        self._frozen = [
-            weight
-            for weight in weights.model.parameters()
-            if id(weight) not in exempt and weight.dtype.itemsize > 1 and not weight.is_sparse
-        ]
-        self._before = self._sums()
+    def __init__(self, frozen: list[Tensor], by_sums: bool) -> None:
+        self._frozen, self._writes = frozen, list(map(writes_to, frozen))
+        self._summed = [w for w in frozen if by_sums and w.dtype.itemsize > 1 and not w.is_sparse]
+        self._before = self._sums() if self._summed else None
 
     def changed(self) -> list[Tensor]:
-        if not self._frozen:
-            return []
-        differs = (self._sums() != self._before).tolist()
-        return [weight for weight, moved in zip(self._frozen, differs, strict=True) if moved]
+        if self._before is not None:
+            differs = (self._sums() != self._before).tolist()
+            return [weight for weight, moved in zip(self._summed, differs, strict=True) if moved]
+        return [w for w, n in zip(self._frozen, self._writes, strict=True) if writes_to(w) != n]
 
     def _sums(self) -> Tensor:
-        sums = [w.detach().real.sum(dtype=torch.float32) for w in self._frozen]
-        return torch.stack([each.to(sums[0].device) for each in sums]) if sums else torch.empty(0)
+        sums = [w.detach().real.sum(dtype=torch.float32) for w in self._summed]
+        return torch.stack([each.to(sums[0].device) for each in sums])

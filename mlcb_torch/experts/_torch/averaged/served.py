@@ -11,14 +11,13 @@ from torch.nn.parameter import is_lazy
 
 from mlcb_torch._common.refusal import Refusal
 from mlcb_torch._common.tensors import leaves
+from mlcb_torch._common.torch_private import BatchNorm
 from mlcb_torch.averaging import Averaging, Last
-from mlcb_torch.experts._torch.average import Average
+from mlcb_torch.experts._torch.averaged.average import Average
+from mlcb_torch.experts._torch.averaged.model_copy import ModelCopy
+from mlcb_torch.experts._torch.averaged.sparse_tables import ReadingRows
 from mlcb_torch.experts._torch.copying import copy_module
-from mlcb_torch.experts._torch.dense import DenseStack
-from mlcb_torch.experts._torch.mirror import Mirror
 from mlcb_torch.experts._torch.modes import setting
-from mlcb_torch.experts._torch.private import is_batch_norm
-from mlcb_torch.experts._torch.rows import ReadingRows
 from mlcb_torch.experts._torch.runner import Runner, rows_of
 from mlcb_torch.experts._torch.size import weight_uses
 from mlcb_torch.experts._torch.weights import Weights
@@ -46,52 +45,51 @@ class Served:
         self._weights, self._runner, self._averaging = weights, runner, averaging
         self.lock = threading.RLock()
         self.recipe = Recipe()
+        self.drift_share = 0.0
+        """The least share of the newest weights, on a stream that drifts. It is not stored."""
         # Made on first use: a lazy module has no weights to copy until it has seen a batch.
-        self.mirror: Mirror | None = None
+        self.copy: ModelCopy | None = None
         self.average: Average
 
-    def follow(self) -> Mirror:
-        """The mirror, made anew if the model's structure has changed."""
-        if self.mirror is None or not self.mirror.follow():
+    def follow(self) -> ModelCopy:
+        """The copy, made anew if the model's structure has changed."""
+        if self.copy is None or not self.copy.follow():
             return self.rebuild()
         if not self.recipe.count:  # With nothing to average, weights that the user loads count.
             with torch.no_grad():
                 self.average.absorb(1.0)
-        return self.mirror
+        return self.copy
 
-    def rebuild(self) -> Mirror:
+    def rebuild(self) -> ModelCopy:
         if has_lazy_tensors(self._weights.model):
             raise RuntimeError(
                 "The model has lazy modules that no batch has reached. Run one through it."
             )
         with torch.inference_mode(False), torch.no_grad():
             self._weights.settle()
-            mirror = Mirror(self._weights)
-            average = Average(mirror)
-            if self.mirror is not None and self.recipe.count:
+            copy = ModelCopy(self._weights)
+            average = Average(copy)
+            if self.copy is not None and self.recipe.count:
                 average.take_over(self.average)
-            if self.mirror is not None:
-                self._notice_new_weights(self.mirror, mirror)
-        self.mirror, self.average = mirror, average
-        self._dense = None if self._runner.autocast else DenseStack.of(mirror.copy)
-        self._is_checked = mirror.is_sure
+            if self.copy is not None:
+                self._notice_new_weights(self.copy, copy)
+        self.copy, self.average = copy, average
+        self._is_checked = copy.is_sure
         self._refreshed: list[nn.Module] = []
         self._runner.locate(self._weights.model)
-        return mirror
+        return copy
 
-    def advise(self, x: Any, lean: bool = False) -> Any:
-        if lean and self._dense is not None and (dense := self._dense.forward(x)) is not None:
-            return dense.outputs
-        assert self.mirror is not None
+    def advise(self, x: Any) -> Any:
+        assert self.copy is not None
         if not self._is_checked:
-            self._check_independence(self.mirror, x)
-        return self.mirror.run(self._run, x)
+            self._check_independence(self.copy, x)
+        return self.copy.run(self._run, x)
 
     def export(self) -> nn.Module:
         """A copy that shares nothing, as merging an adapter, say, writes into frozen weights."""
-        assert self.mirror is not None
+        assert self.copy is not None
         with torch.inference_mode(False), torch.no_grad():
-            model = copy_module(self.mirror.copy)
+            model = copy_module(self.copy.model)
             for path, table in self.average.tables.items():
                 model.get_parameter(path).copy_(table.read())
         return model
@@ -100,7 +98,8 @@ class Served:
         """Take in the model as it is now. `x` is the batch that it has trained on."""
         recipe = self.recipe
         recipe.count += 1
-        share = max(self._averaging.weight(recipe.count, seed), recipe.least_share)
+        least = max(recipe.least_share, self.drift_share)
+        share = max(self._averaging.weight(recipe.count, seed), least)
         if not recipe.fresh_statistics:
             self.average.absorb(share)
             return
@@ -141,26 +140,26 @@ class Served:
         return remedy
 
     def weight_uses(self, x: Any) -> int:
-        assert self.mirror is not None
+        assert self.copy is not None
         own = self._weights.own
-        trained = {id(copied) for live, copied in self.mirror.weights.values() if id(live) in own}
-        return self.mirror.run(
-            lambda copy, x: weight_uses(copy, trained, rows_of(x), lambda m: self._run(m, x)), x
+        trained = {id(copied) for live, copied in self.copy.weights.values() if id(live) in own}
+        return self.copy.run(
+            lambda model, x: weight_uses(model, trained, rows_of(x), lambda m: self._run(m, x)), x
         )
 
-    def _run(self, copy: nn.Module, x: Any) -> Any:
+    def _run(self, model: nn.Module, x: Any) -> Any:
         if not self.average.tables:
-            return self._runner.run(copy, x)
+            return self._runner.run(model, x)
         with ReadingRows(self.average.tables_of_copy):
-            return self._runner.run(copy, x)
+            return self._runner.run(model, x)
 
     def _gathering(self) -> list[tuple[Any, nn.Module]]:
         """The BatchNorm layers whose statistics move in training, and their copies."""
-        assert self.mirror is not None
+        assert self.copy is not None
         return [
             (layer, copied)
-            for _, layer, copied, name in self.mirror.statistics
-            if name == "running_mean" and layer.training and is_batch_norm(layer)
+            for _, layer, copied, name in self.copy.statistics
+            if name == "running_mean" and layer.training and isinstance(layer, BatchNorm)
         ]
 
     def _leave_out_statistics(self) -> None:
@@ -169,15 +168,16 @@ class Served:
             self.average.leave_out(layers)
 
     def _refresh(self, x: Any, momentum: float) -> None:
-        def gather(copy: nn.Module, x: Any) -> None:
+        def gather(model: nn.Module, x: Any) -> None:
             with setting([c for _, c in self._gathering()], training=True, momentum=momentum):
-                self._run(copy, x)
+                self._run(model, x)
 
-        assert self.mirror is not None
+        assert self.copy is not None
         if self._refreshed and rows_of(x) > 1:
-            self.mirror.run(gather, x)
+            self.copy.run(gather, x)
+            self.copy.recompute()
 
-    def _notice_new_weights(self, old: Mirror, new: Mirror) -> None:
+    def _notice_new_weights(self, old: ModelCopy, new: ModelCopy) -> None:
         added = [w for key, w in new.all_weights.items() if key not in old.all_weights]
         others = self._weights.of_other_adapters()
         added = [weight for weight in added if id(weight) not in others]
@@ -190,10 +190,10 @@ class Served:
                 stacklevel=2,
             )
 
-    def _check_independence(self, mirror: Mirror, x: Any) -> None:
-        trained = [live for live, _ in mirror.weights.values() if live.requires_grad]
+    def _check_independence(self, copy: ModelCopy, x: Any) -> None:
+        trained = [live for live, _ in copy.weights.values() if live.requires_grad]
         with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=()):
-            outputs = leaves(mirror.run(self._runner.run, x))
+            outputs = leaves(copy.run(self._runner.run, x))
             leaks = _reaches(outputs, trained)
         if leaks:
             raise Refusal(

@@ -12,8 +12,6 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from mlcb_torch.experts._torch.scattered import put_rows, take_rows
-
 # A clock adds up −ln(1 − share) in whole ticks, as not every device has doubles.
 _TICKS = 2**24
 _FORGOTTEN = 20.0
@@ -35,15 +33,14 @@ class LazyTable:
 
     def catch_up(self, rows: Tensor) -> None:
         """Call this before these rows change in the model."""
-        put_rows(self._sums, rows, self.read(rows))
+        self._sums.index_copy_(0, rows, self.read(rows))
         self.stamps.index_fill_(0, rows, self.clock)
 
     def read(self, rows: Tensor | None = None) -> Tensor:
         """The average of these rows, or of all."""
         sums, live, stamps = self._sums, self._live, self.stamps
         if rows is not None:
-            stamps = stamps.index_select(0, rows)  # First, as it refuses a negative row.
-            sums, live = take_rows(sums, rows), take_rows(live, rows)
+            sums, live, stamps = (each.index_select(0, rows) for each in (sums, live, stamps))
         kept = torch.sub(stamps, self.clock).to(sums.dtype).div_(_TICKS)
         shares = kept.expm1_().neg_().view(-1, *[1] * (sums.ndim - 1))
         return torch.lerp(sums, live.to(sums.dtype), shares)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from mlcb_torch.experts._torch.averaged.watch import MODULE_TABLES
 from mlcb_torch.experts._torch.buffers import LARGEST_VARIABLE
 from mlcb_torch.experts._torch.copying import Memo
-from mlcb_torch.experts._torch.watch import MODULE_TABLES
 
 _DEEPEST, _LONGEST = 3, 256
 """Anything longer is taken for data or a log, which would be slow to follow."""

@@ -1,4 +1,4 @@
-"""Keeps a mirror's copy at the running average of the model's weights."""
+"""Keeps the served copy at the running average of the model's weights."""
 
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -8,14 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from mlcb_torch._common.libraries import HALVES
+from mlcb_torch._common.torch_private import copy_each_, forward_hooks, lerp_each_
+from mlcb_torch.experts._torch.averaged.model_copy import Buffer, ModelCopy
+from mlcb_torch.experts._torch.averaged.sparse_tables import LazyTable
 from mlcb_torch.experts._torch.buffers import is_like, put
-from mlcb_torch.experts._torch.mirror import Buffer, Mirror
 from mlcb_torch.experts._torch.modes import setting
-from mlcb_torch.experts._torch.private import copy_each, is_compiled, lerp_each
-from mlcb_torch.experts._torch.rows import LazyTable
-from mlcb_torch.experts._torch.watch import MODULE_TABLES
-
-HALF_PRECISION = (torch.bfloat16, torch.float16)
 
 
 class Average:
@@ -25,24 +23,24 @@ class Average:
     caches, and entries of −∞, which averaging would turn into NaN.
     """
 
-    def __init__(self, mirror: Mirror) -> None:
-        self._mirror = mirror
-        self._pairs = dict(mirror.weights)
+    def __init__(self, copy: ModelCopy) -> None:
+        self._copy = copy
+        self._pairs = dict(copy.weights)
         """What keeps its identity and shape, by name: the model's tensor and the copy's."""
         # A weight that is renamed, as by a parametrization, may have a new meaning.
         self._keys = {p: (id(w), p.rpartition(".")[2]) for p, (w, _) in self._pairs.items()}
         seen: set[int] = set()
-        for path, layer, copied, name in mirror.statistics:
+        for path, layer, copied, name in copy.statistics:
             if id(statistic := getattr(copied, name)) not in seen:
                 seen.add(id(statistic))
                 self._pairs[path] = (getattr(layer, name), statistic)
                 self._keys[path] = (id(layer), name)
-        self._iterations, self._vectors = _spectral_norms(mirror)
-        saved = set(map(id, mirror.copy.state_dict(keep_vars=True).values()))
+        self._iterations, self._vectors = _spectral_norms(copy)
+        saved = set(map(id, copy.model.state_dict(keep_vars=True).values()))
         self._averaged: list[Buffer] = []
         self._copied: list[Buffer] = []
-        for buffer in mirror.buffers:
-            value = getattr(buffer.copied_layer, buffer.name)
+        for buffer in copy.buffers:
+            value = getattr(buffer.copied_layer, buffer.name, None)
             if buffer in self._vectors or (value is not None and id(value) in seen):
                 continue
             seen.add(id(value))
@@ -50,16 +48,13 @@ class Average:
             (self._averaged if is_averaged else self._copied).append(buffer)
         targets = {path: copied for path, (_, copied) in self._pairs.items()}
         targets |= {each.path: getattr(each.copied_layer, each.name) for each in self._averaged}
-        self.fp32 = {p: t.detach().float() for p, t in targets.items() if t.dtype in HALF_PRECISION}
+        self.fp32 = {p: t.detach().float() for p, t in targets.items() if t.dtype in HALVES}
         """Sums for half-precision tensors, in which a small step would round to nothing."""
         self.tables: dict[str, LazyTable] = {}
         self.tables_of_copy: dict[int, LazyTable] = {}
-        self._paths = {id(w): path for path, (w, _) in mirror.weights.items()}
-        # Compiled code would not ask for a lazy table's rows.
-        self._can_be_lazy = not any(
-            isinstance(layer, torch.jit.ScriptModule) or is_compiled(layer)
-            for layer, _ in mirror.layers
-        )
+        self._paths = {id(w): path for path, (w, _) in copy.weights.items()}
+        # Neither compiled code nor an eval() would ask for a lazy table's rows.
+        self._can_be_lazy = not (copy.is_compiled or copy.precomputes)
         self._left_out: set[str] = set()
         self._sort()
 
@@ -67,15 +62,20 @@ class Average:
         """Move the average towards the model by `share`."""
         if share == 0:
             return
-        lerp_each(self._targets, self._sources, share)
+        if self._copy.precomputes:
+            self._copy.switch(training=True)
+        if self._targets:
+            lerp_each_(self._targets, self._sources, share)
         for live, total, copied in self._widened:
             copied.copy_(total.lerp_(live.float(), share))
         if self._exact[0]:
-            copy_each(*self._exact)
+            copy_each_(*self._exact)
         for table in self.tables.values():
             table.absorb(share)
-        if self._mirror.has_more_than_weights:
+        if self._copy.has_more_than_weights:
             self._absorb_buffers(share)
+        if self._copy.precomputes:
+            self._copy.switch(training=False)
 
     def expect_step(self, moving: list[Tensor], rows: Mapping[int, Tensor]) -> None:
         """These weights are about to change. Of some, by id, only the given rows will."""
@@ -96,7 +96,7 @@ class Average:
 
     def leave_out(self, layers: Collection[nn.Module]) -> None:
         """Stop averaging these layers' statistics, as the copy gathers its own."""
-        self._left_out = {b.path for b in self._mirror.statistics if b.layer in layers}
+        self._left_out = {b.path for b in self._copy.statistics if b.layer in layers}
         self._sort()
 
     def take_over(self, old: "Average") -> None:
@@ -105,6 +105,7 @@ class Average:
         for path, key in self._keys.items():
             if key in earlier and earlier[key].shape == self._pairs[path][0].shape:
                 self._write(path, earlier[key])
+        self._copy.recompute()
 
     def values(self) -> dict[Any, Tensor]:
         """The averages, by a key that outlasts a change of structure."""
@@ -143,8 +144,8 @@ class Average:
 
     def _absorb_buffers(self, share: float) -> None:
         for path, layer, copied, name in self._averaged:
-            value, average = getattr(layer, name, None), getattr(copied, name)
-            if value is not None and is_like(average, value):
+            value, average = getattr(layer, name, None), getattr(copied, name, None)
+            if value is not None and average is not None and is_like(average, value):
                 value = value.detach()
                 total = self.fp32.get(path, average)
                 moved = total.lerp(value.to(total.dtype), share)
@@ -160,34 +161,33 @@ class Average:
                 put(copied, name, value)
         for iterate in self._iterations if share < 1 else ():
             iterate()
-        self._mirror.follow_extra_state()
+        self._copy.follow_extra_state()
 
 
 def _is_inexact(tensor: Tensor) -> bool:
     return tensor.is_floating_point() or tensor.is_complex()
 
 
-def _spectral_norms(mirror: Mirror) -> tuple[list[Callable[[], object]], list[Buffer]]:
+def _spectral_norms(copy: ModelCopy) -> tuple[list[Callable[[], object]], list[Buffer]]:
     """The copy's power iterations, and their vectors.
 
     A mean of singular vectors is no singular vector of the mean, so the copy finds its own.
     """
     iterations: list[Callable[[], object]] = []
     vectors: set[tuple[nn.Module, str | None]] = set()
-    for _, layer in mirror.layers:
+    for _, layer in copy.layers:
         lists: Any = layer.parametrizations if parametrize.is_parametrized(layer) else {}
         for name, parts in lists.items():
             if norms := [part for part in parts if hasattr(part, "n_power_iterations")]:
                 iterations.append(partial(_compute_in_training, layer, name, norms))
                 vectors |= {(norm, None) for norm in norms}
-        tables = [table for key, table in vars(layer).items() if key in MODULE_TABLES]
-        for hook in [each for t in tables if isinstance(t, dict) for each in t.values()]:
+        for hook in forward_hooks(layer):
             if hasattr(hook, "n_power_iterations") and hasattr(hook, "compute_weight"):
                 iterations.append(partial(hook.compute_weight, layer, do_power_iteration=True))
                 vectors |= {(layer, f"{hook.name}_u"), (layer, f"{hook.name}_v")}
     return iterations, [
         each
-        for each in mirror.buffers
+        for each in copy.buffers
         if {(each.copied_layer, each.name), (each.copied_layer, None)} & vectors
     ]
 

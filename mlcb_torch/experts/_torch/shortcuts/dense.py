@@ -4,16 +4,18 @@ They run the kernels that autograd would, on the same layouts, so the result is 
 A model with any other layer, or with a hook, is left to torch.
 """
 
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mlcb_torch.experts._torch import private
+from mlcb_torch._common import torch_private as private
 
 _ALIGNMENT = 64
 """Of a new tensor, in bytes."""
+_IS_TRAINED = attrgetter("requires_grad")
 _relu_backward = torch.ops.aten.threshold_backward.default
 _Layer = tuple[Tensor | None, Tensor | None]
 """A weight and a bias. A ReLU has no weight."""
@@ -24,7 +26,7 @@ class DensePass(NamedTuple):
     inputs: list[Tensor]
     outputs: Tensor
 
-    def backward(self, grad: Tensor) -> None:
+    def backward(self, grad: Any) -> None:
         """Carry the outputs' gradient on to the weights. Gradients must be off."""
         for depth in reversed(range(len(self.layers))):
             x, (weight, bias) = self.inputs[depth], self.layers[depth]
@@ -55,19 +57,23 @@ class DenseStack(NamedTuple):
             return None
         layers = [(getattr(c, "weight", None), getattr(c, "bias", None)) for c in children]
         weights = [weight for layer in layers for weight in layer if weight is not None]
-        if len(set(map(id, weights))) < len(weights) or not all(map(_is_plain, weights)):
+        if len(set(map(id, weights))) < len(weights) or not all(map(is_plain, weights)):
             return None
         return cls(flatten, layers, weights)
 
-    def can_train(self) -> bool:
-        for weight in self.weights:
-            if not weight.requires_grad or private.may_have_gradient_hooks(weight):
-                return False
-        return True
+    def forward_to_train(self, x: Any) -> DensePass | None:
+        """Its outputs are a leaf, whose gradient `backward` takes."""
+        if not all(map(_IS_TRAINED, self.weights)) or private.has_gradient_hooks(self.weights):
+            return None
+        with private.GradientMode(False):
+            dense = self.forward(x)
+        if dense is not None:
+            dense.outputs.requires_grad_()
+        return dense
 
     def forward(self, x: Any) -> DensePass | None:
         """Gradients must be off."""
-        if type(x) is not Tensor or not x.is_cpu or private.may_have_global_call_hooks():
+        if type(x) is not Tensor or not x.is_cpu or private.has_global_call_hooks():
             return None
         if self.flatten is not None:
             x = x.flatten(self.flatten.start_dim, self.flatten.end_dim)
@@ -82,12 +88,10 @@ class DenseStack(NamedTuple):
         return DensePass(self.layers, inputs, x)
 
 
-def _is_plain(weight: Tensor) -> bool:
-    is_float = type(weight) is nn.Parameter and weight.dtype is torch.float32
+def is_plain(weight: Tensor) -> bool:
+    is_float = type(weight) in (Tensor, nn.Parameter) and weight.dtype is torch.float32
     return is_float and weight.is_cpu and weight.is_contiguous()
 
 
 def _is_customised(layer: nn.Module) -> bool:
-    return (
-        "forward" in vars(layer) or private.may_have_call_hooks(layer) or private.is_compiled(layer)
-    )
+    return "forward" in vars(layer) or private.has_call_hooks(layer) or private.is_compiled(layer)

@@ -5,13 +5,16 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
+from mlcb_torch._common.libraries import unfuse
+from mlcb_torch._common.torch_private import is_compiled
+from mlcb_torch.experts._torch.averaged.settings import NestedSettings
+from mlcb_torch.experts._torch.averaged.watch import ABSENT, MODULE_TABLES, Change, Watch
 from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, is_statistic, slot_names
 from mlcb_torch.experts._torch.copying import Copier, keeping
-from mlcb_torch.experts._torch.modes import start_serving
-from mlcb_torch.experts._torch.settings import NestedSettings
-from mlcb_torch.experts._torch.watch import ABSENT, MODULE_TABLES, Change, Watch
+from mlcb_torch.experts._torch.modes import switch_mode, switches_in_own_way
 from mlcb_torch.experts._torch.weights import Weights
 
 _KIND = attrgetter("dtype", "device", "shape")
@@ -24,22 +27,32 @@ class Buffer(NamedTuple):
     name: str
 
 
-class Mirror:
-    """`copy` is in eval mode, and has the model's own frozen weights, not copies of them."""
+class ModelCopy:
+    """Its `model` is in eval mode, and has the original's frozen weights, not copies of them."""
 
     def __init__(self, weights: Weights) -> None:
         model, self._adapter, self._modes = weights.model, weights.adapter, weights.modes
         self.all_weights = {id(weight): weight for weight in model.parameters()}
-        self._shared = keeping(w for key, w in self.all_weights.items() if key not in weights.own)
-        copier = Copier(memo := dict(self._shared))
-        self.copy: nn.Module = copier.copy(model)
+        self.shared = keeping(w for key, w in self.all_weights.items() if key not in weights.own)
+        copier = Copier(memo := dict(self.shared))
+        self.model: nn.Module = copier.copy(model)
         self.is_sure = copier.is_sure
         """Or else the copy might run on the model's weights, which only running it can show."""
+        switching = list(filter(switches_in_own_way, self.model.modules()))
+        self.precomputes = bool(switching)
+        """Whether its `eval()` must be called again whenever its weights have changed."""
+        self.spared = [
+            layer
+            for layer in switching
+            if any(id(weight) in self.shared for weight in layer.parameters(recurse=False))
+        ]
+        """Their own `train` is not called: some LoRA layers write into a shared weight there."""
+        self._copy_watch: Watch | None = None
         self._set_modes()
-        named = zip(model.named_modules(), self.copy.modules(), strict=True)
+        named = zip(model.named_modules(), self.model.modules(), strict=True)
         paths = [(path, layer, copied) for (path, layer), copied in named if copied is not layer]
         self.layers = [(layer, copied) for _, layer, copied in paths]
-        pairs = zip(model.named_parameters(), self.copy.parameters(), strict=True)
+        pairs = zip(model.named_parameters(), self.model.parameters(), strict=True)
         self.weights = {path: (w, copied) for (path, w), copied in pairs if copied is not w}
         self._live = [live for live, _ in self.weights.values()]
         self._kinds = list(map(_KIND, self._live))
@@ -55,7 +68,8 @@ class Mirror:
             (copied, "weight") for _, copied in self.layers if _renormalises(copied)
         ]
         self._model_watch = Watch(layer for layer, _ in self.layers)
-        self._copy_watch: Watch | None = None
+        self.is_compiled = any(is_compiled(layer) for layer, _ in self.layers)
+        self.has_more_than_weights = bool(self.buffers or self._stateful)
         self._settings = NestedSettings([layer for layer, _ in self.layers], memo)
 
     def run(self, forward: Callable[[nn.Module, Any], Any], x: Any) -> Any:
@@ -66,7 +80,7 @@ class Mirror:
         if self._guarded or self._stateful:
             backup = Backup(self._guarded, (copied for _, copied in self._stateful))
         try:
-            outputs = forward(self.copy, x)
+            outputs = forward(self.model, x)
         except BaseException:
             self._copy_watch = None
             raise
@@ -86,12 +100,13 @@ class Mirror:
             return False
         if self._settings.pass_on():
             self._copy_watch = None
+            self.recompute()
         if not self._model_watch.sees_change():
             return True
         changes = list(self._model_watch.changes())
         if self._model_watch.sees_new_class() or any(map(_is_structural, changes)):
             return False
-        memo = {id(a): b for a, b in (*self.layers, *self.weights.values())} | self._shared
+        memo = {id(a): b for a, b in (*self.layers, *self.weights.values())} | self.shared
         copier = Copier(memo)
         for layer, is_attribute, key, _, new in changes:
             if is_attribute and key != "training":
@@ -99,26 +114,39 @@ class Mirror:
                 self._settings.replace(layer, key, memo)
         if self._adapter is not None or any(change.key == "training" for change in changes):
             self._set_modes()
+        self.recompute()
         self._model_watch = Watch(layer for layer, _ in self.layers)
         self._copy_watch = None
         return True
 
     def follow_extra_state(self) -> None:
-        """Call this after any write to the copy's buffers too, so that `run` does not undo it."""
         for layer, copied in self._stateful:
             copied.set_extra_state(copy.deepcopy(layer.get_extra_state()))
+        self._accept_changes()
+
+    def switch(self, training: bool) -> None:
+        switch_mode(self.model, training, self.spared)
+        if not training:
+            self._accept_changes()
+
+    def recompute(self) -> None:
+        """Have it work out again whatever it does on entering eval mode."""
+        if self.precomputes:
+            with torch.no_grad():
+                self.switch(training=True)
+                self.switch(training=False)
+
+    def _accept_changes(self) -> None:
+        """Or else `run` would undo them."""
         if self._copy_watch is not None and self._copy_watch.sees_change():
             self._copy_watch = None
-
-    @property
-    def has_more_than_weights(self) -> bool:
-        return bool(self.buffers or self._stateful)
 
     def _set_modes(self) -> None:
         self._modes.note()
         if self._adapter is not None:
-            self._adapter.activate_in_copy(self.copy)
-        start_serving(self.copy, self._shared)
+            self._adapter.activate_in_copy(self.model)
+        unfuse(self.model)
+        self.switch(training=False)
 
 
 def _is_structural(change: Change) -> bool:
