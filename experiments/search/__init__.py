@@ -1,0 +1,1 @@
+"""A search with a deadline beside Optuna's. docs/results/search.md has the method."""
