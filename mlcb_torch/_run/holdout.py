@@ -1,7 +1,7 @@
 """The winner's loss on held-out rows, beside that of the best constant guess."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from mlcb_torch.scores import Score
 _MOST_LABELS = 1 << 24
 """The constant is fitted and scored on the first batches, until they have this many labels."""
 _STANDARD_ERRORS = 2.0
+_SWEEPS, _MOST_TRIES, _MOST_WORK = 30, 2000, 1 << 27
+"""Limits on refining the constant: in passes over its values, in tries, and in outputs scored."""
 
 
 class HoldoutLosses(NamedTuple):
@@ -29,55 +31,94 @@ class HoldoutLosses(NamedTuple):
 
 class _Seen(NamedTuple):
     y: Tensor
-    output_shape: torch.Size
-    scores: Tensor
+    output_shape: tuple[int, ...]
+
+
+def scored(model: nn.Module, score: Score, maximize: bool, x: Any, y: Any) -> tuple[Any, Tensor]:
+    """The outputs of a module that stands alone, and each row's loss."""
+    device = next(model.parameters(), torch.empty(0)).device
+    with torch.no_grad():
+        outputs = call(model, to_device(x, device))
+        return outputs, _losses(score(outputs, to_device(y, device)), maximize)
 
 
 def holdout_losses(
-    model: nn.Module, batches: Iterable[tuple[Any, Any]], score: Score, with_constant: bool
+    model: nn.Module,
+    batches: Iterable[tuple[Any, Any]],
+    score: Score,
+    with_constant: bool,
+    maximize: bool = False,
 ) -> HoldoutLosses:
-    device = next(model.parameters(), torch.empty(0)).device
     total, count, labels = 0.0, 0, 0
     seen: list[_Seen] = []
-    with torch.no_grad():
-        for x, y in batches:
-            outputs = call(model, to_device(x, device))
-            scores = _on_host(score(outputs, to_device(y, device)))
-            total += scores.sum().item()
-            count += len(scores)
-            logits = logits_of(outputs)
-            if isinstance(y, Tensor) and isinstance(logits, Tensor) and labels < _MOST_LABELS:
-                seen.append(_Seen(y.cpu(), logits.shape, scores))
-                labels += y.numel()
-        if not count:
+    own: list[Tensor] = []
+    for x, y in batches:
+        if y is None:  # Only the expert's own step could score it.
             return HoldoutLosses()
-        winner = total / count if math.isfinite(total) else None
-        if not (with_constant and seen) or (guess := _best_guess(seen, score)) is None:
-            return HoldoutLosses(winner)
-    gains = guess - torch.cat([batch.scores for batch in seen])
+        outputs, losses = scored(model, score, maximize, x, y)
+        total, count = total + losses.sum().item(), count + len(losses)
+        logits = logits_of(outputs)
+        if isinstance(y, Tensor) and isinstance(logits, Tensor) and labels < _MOST_LABELS:
+            seen.append(_Seen(y.cpu(), tuple(logits.shape)))
+            own.append(losses)
+            labels, usual_output = labels + y.numel(), logits.float().mean(dim=0).cpu()
+    if not count:
+        return HoldoutLosses()
+    winner = total / count if math.isfinite(total) else None
+    if not (with_constant and seen):
+        return HoldoutLosses(winner)
+    if (guess := _best_guess(seen, usual_output, score, maximize)) is None:
+        return HoldoutLosses(winner)
+    gains = guess - torch.cat(own)
     noise = _STANDARD_ERRORS * gains.std(correction=0) / math.sqrt(len(gains))
     return HoldoutLosses(winner, guess.mean().item(), bool(gains.mean() > noise))
 
 
-def _best_guess(seen: list[_Seen], score: Score) -> Tensor | None:
-    """Each row's score under the best of the usual constants. The score may be anybody's."""
-    found = []
-    for constant in _constants(seen):
+def _best_guess(seen: list[_Seen], usual: Tensor, score: Score, maximize: bool) -> Tensor | None:
+    """Each row's loss under the best constant output. The score may be anybody's."""
+    if len({(batch.y.shape[1:], batch.output_shape[1:]) for batch in seen}) == 1:
+        y = torch.cat([batch.y for batch in seen])
+        seen = [_Seen(y, (len(y), *seen[0].output_shape[1:]))]
+
+    def losses(constant: Tensor) -> Tensor:
         try:
             parts = [score(constant.expand(batch.output_shape), batch.y) for batch in seen]
-        except Exception as error:  # This score does not take that kind of constant.
+            return torch.cat([_losses(part, maximize) for part in parts])
+        except Exception as error:  # This score does not take that constant.
             reraise_interrupt(error)
-            continue
-        if (scores := torch.cat([_on_host(part) for part in parts])).isfinite().all():
-            found.append(scores)
-    return min(found, key=lambda scores: scores.sum().item(), default=None)
+            return torch.tensor(math.inf)
+
+    def loss(constant: Tensor) -> float:
+        return mean if math.isfinite(mean := losses(constant).mean().item()) else math.inf
+
+    start = min([*_usual_constants(seen), usual], key=loss)
+    work = sum(math.prod(batch.output_shape) for batch in seen)
+    sweeps = min(_SWEEPS, min(_MOST_TRIES, _MOST_WORK // work) // (2 * start.numel()))
+    spread = start.abs().max() + 2 * seen[0].y.float().std(correction=0)
+    found = losses(_refined(start, loss, spread.item(), sweeps))
+    return found if found.isfinite().all() else None
 
 
-def _constants(seen: list[_Seen]) -> Iterator[Tensor]:
+def _refined(start: Tensor, loss: Callable[[Tensor], float], step: float, sweeps: int) -> Tensor:
+    """A compass search, which needs no gradient. Under a pinball loss it finds the quantile."""
+    best, lowest, steps = start.contiguous(), loss(start), [step] * start.numel()
+    for _ in range(sweeps):
+        for index, size in enumerate(steps):
+            for move in (size, -size):
+                (moved := best.clone()).view(-1)[index] += move
+                if (value := loss(moved)) < lowest:
+                    best, lowest = moved, value
+                    break
+            else:
+                steps[index] /= 2
+    return best
+
+
+def _usual_constants(seen: list[_Seen]) -> Iterator[Tensor]:
     """Outputs that take no notice of the input, shaped so as to expand to any batch's."""
     shape = seen[0].output_shape
-    if all(batch.y.numel() == batch.output_shape.numel() for batch in seen):
-        columns = shape[1] if len(shape) == 2 and _agree_on(seen, 1) else 1
+    if all(batch.y.numel() == math.prod(batch.output_shape) for batch in seen):
+        columns = shape[1] if len(shape) == 2 and len(seen) == 1 else 1
         targets = torch.cat([batch.y.reshape(-1, columns) for batch in seen]).float()
         targets = targets.masked_fill(targets == IGNORED, math.nan)
         mean = targets.nanmean(dim=0)
@@ -89,15 +130,11 @@ def _constants(seen: list[_Seen]) -> Iterator[Tensor]:
     labels = torch.cat([batch.y.flatten() for batch in seen]).long()
     for axis in sorted({1, len(shape) - 1} & set(range(1, len(shape)))):
         classes = shape[axis]
-        if seen[0].y.numel() * classes == shape.numel():
+        if seen[0].y.numel() * classes == math.prod(shape):
             counts = labels[(labels >= 0) & (labels < classes)].bincount(minlength=classes)
             shares = counts / counts.sum()
             yield shares.clamp(min=1e-9).log().view(-1, *[1] * (len(shape) - 1 - axis))
 
 
-def _agree_on(seen: list[_Seen], axis: int) -> bool:
-    return len({batch.output_shape[axis] for batch in seen}) == 1
-
-
-def _on_host(scores: Any) -> Tensor:
-    return torch.as_tensor(scores).cpu().double()
+def _losses(scores: Any, maximize: bool) -> Tensor:
+    return (-1 if maximize else 1) * torch.as_tensor(scores).cpu().double().flatten()

@@ -1,28 +1,114 @@
-"""When a run ends."""
+"""When a run ends, and how far along it is."""
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Self
 
-from mlcb_torch.streams.protocol import StreamInfo
+from mlcb_torch.results import RoundResult
 
-_ENDLESS_ROUNDS = 2000
+_GRACE_SECONDS, _GRACE_SHARE = 0.25, 0.025
+"""How far past its deadline a run may go: half of what is promised."""
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The most rounds and the most passes. The run ends at whichever comes first."""
+    """The run ends at whichever comes first. Rounds are counted as the selector counts them."""
 
-    rounds: int | None
-    passes: int | None
-    length: int | None
-    """How many rounds that makes, if it is known."""
-    while_gaining: bool = False
-    """There is neither limit, and `MorePasses` ends the run."""
+    rounds: int | None = None
+    passes: int | None = None
+    seconds: float | None = None
+    batches_per_pass: int | None = None
+    start: int = 0
+    """The rounds that the selector had before this run."""
+    horizon: int | None = None
+    """An end to plan for in place of the real one, as for a run that will be extended."""
 
-    @classmethod
-    def of(cls, rounds: int | Literal["auto"] | None, passes: int | None, info: StreamInfo) -> Self:
-        if not isinstance(rounds, int):
-            rounds = _ENDLESS_ROUNDS if rounds == "auto" and info.endless else None
-            passes = passes or 1
-        batches = passes * info.batches_per_pass if passes and info.batches_per_pass else None
-        return cls(rounds, passes, min(filter(None, (rounds, batches)), default=None))
+    @property
+    def last_round(self) -> int | None:
+        per_pass = self.batches_per_pass
+        by_passes = self.start + self.passes * per_pass if self.passes and per_pass else None
+        return min(filter(None, (self.rounds, by_passes)), default=None)
+
+
+class Course:
+    """A run's progress towards its limits. The clock is read only if there is a deadline.
+
+    Args:
+        began: When the run's time began, by `time.perf_counter`.
+        agree: Gives every rank the lead's reading of the clock, so that all decide alike.
+    """
+
+    def __init__(self, limits: Limits, began: float, agree: Callable[[float], float]) -> None:
+        self.limits, self._began, self._agree = limits, began, agree
+        self.rounds = limits.start
+        self.elapsed = 0.0
+        """The seconds used at the last reading of the clock."""
+        self.grace = _GRACE_SECONDS + _GRACE_SHARE * (limits.seconds or 0)
+        self._has_ended = False
+        self._first_reading: tuple[int, float] | None = None
+        self._slow_rounds: dict[str, float] = {}
+        """By expert, what its last round took, if that alone would overrun the deadline."""
+
+    @property
+    def is_timed(self) -> bool:
+        return self.limits.seconds is not None
+
+    @property
+    def seconds_used(self) -> float:
+        """All of them once the deadline has ended the run, so that resuming adds no round."""
+        return max(self.elapsed, self.limits.seconds or 0) if self._has_ended else self.elapsed
+
+    def resume(self, rounds: int, elapsed: float) -> None:
+        self.rounds = rounds
+        self._began -= elapsed
+
+    def read_clock(self) -> float:
+        if self.is_timed:
+            self.elapsed = self._agree(time.perf_counter() - self._began)
+        return self.elapsed
+
+    def add(self, result: RoundResult, seconds: float) -> None:
+        self.rounds = result.round
+        self._first_reading = self._first_reading or (self.rounds, self.elapsed)
+        for name in result.trained:
+            if seconds > self.grace:
+                self._slow_rounds[name] = seconds
+            else:
+                self._slow_rounds.pop(name, None)
+
+    def pace(self, idle: float = 0.0) -> float:
+        """Seconds a round, less `idle` in all, and 0 while unknown. The first only warms up."""
+        rounds, elapsed = self._first_reading or (self.rounds, self.elapsed)
+        seconds = self.elapsed - elapsed
+        return max(seconds - idle, seconds / 2) / max(self.rounds - rounds, 1)
+
+    def seconds_left(self, reserve: float) -> float:
+        """For training, with `reserve` kept for the end, and room for the slowest expert's step."""
+        assert self.limits.seconds is not None
+        overrun = max(self._slow_rounds.values(), default=self.grace) - self.grace
+        return self.limits.seconds - self.elapsed - reserve - overrun
+
+    def is_out_of_time(self, reserve: float) -> bool:
+        """There is always one round, so that there is always a model."""
+        if self.is_timed and self.rounds > self.limits.start:
+            self._has_ended = self.seconds_left(reserve) <= 0
+        return self._has_ended
+
+    def rounds_left(self, reserve: float) -> float | None:
+        ends: list[float] = []
+        if (last := self.planned_end) is not None:
+            ends.append(last - self.rounds)
+        if self.is_timed and (pace := self.pace()):
+            ends.append(max(self.seconds_left(reserve) / pace, 1))
+        return min(ends, default=None)
+
+    @property
+    def planned_end(self) -> int | None:
+        horizon, last = self.limits.horizon, self.limits.last_round
+        return max(horizon, last) if horizon and last else last
+
+    def spent(self) -> float:
+        """The share of the run that is over, or 0 if its end is not known."""
+        start, last, seconds = self.limits.start, self.planned_end, self.limits.seconds
+        by_rounds = 0.0 if last is None else (self.rounds - start) / (last - start)
+        return min(max(by_rounds, 0.0 if seconds is None else self.elapsed / seconds), 1.0)

@@ -1,173 +1,164 @@
-"""The rounds of a run, with its progress bar and the timing of its checkpoints."""
+"""The one loop, which plays the rounds of `fit` and of the command."""
 
-import logging
+import math
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Protocol
 
-from tqdm import tqdm
+from tqdm.auto import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from mlcb_torch import RoundResult, Selector
-from mlcb_torch._common.tensors import leaves
 from mlcb_torch._common.text import printable
-from mlcb_torch._run.drift_hint import DriftHint
-from mlcb_torch._run.limits import Limits
-from mlcb_torch._run.more_passes import MorePasses
+from mlcb_torch._run.limits import Course
 from mlcb_torch._run.ranks import Ranks
-from mlcb_torch._run.signals import StopRequest, WaitAbandoned
-from mlcb_torch.streams.protocol import Batch, Stream
+from mlcb_torch._run.signals import StopRequest
+from mlcb_torch._run.validator import Validator
+from mlcb_torch.results import RoundResult
+from mlcb_torch.selector import Selector
+from mlcb_torch.streams.protocol import Batch
 
-log = logging.getLogger("mlcb_torch")
+_TIMED_BAR = "{percentage:3.0f}%|{bar}| {n:.0f} of {total:g} s{postfix}"
 
-Save = Callable[[Mapping[str, Any]], None]
-"""Writes a checkpoint, given the stream's state."""
+
+class Source(Protocol):
+    """What differs between `fit` and the command."""
+
+    def next_batch(self, stop: StopRequest) -> Batch | None:
+        """None at the end of the data, or if the wait for it was given up."""
+
+    def observe(self, result: RoundResult, batch: Batch) -> None:
+        """Called after each round."""
+
+    def is_finished(self) -> bool:
+        """Whether the run is over for a reason that its limits do not state."""
+
+    def closing_seconds(self) -> float:
+        """What the work after the last validation will take."""
 
 
 @dataclass(frozen=True)
-class LoopOptions:
-    limits: Limits
-    checkpoint_seconds: float
-    checkpoint_rounds: int | None
-    show_progress: bool
-    watch_for_drift: bool
+class Checkpoints:
+    """How often to save."""
+
+    seconds: float = math.inf
+    rounds: int | None = None
 
 
-class TotalsState(TypedDict):
-    examples: int
-    scored: int
-    score_sum: float
-
-
-@dataclass(slots=True)
-class ServedTotals:
-    """The rows that were trained on, and the count and sum of the scores of what was served."""
-
-    examples: int = 0
-    scored: int = 0
-    score_sum: float = 0.0
-
-    @property
-    def served_loss(self) -> float | None:
-        return self.score_sum / self.scored if self.scored else None
-
-    def add(self, result: RoundResult, batch: Batch) -> None:
-        same_rows = batch.score_on is None
-        self.examples += result.examples if same_rows else len(leaves(batch.y)[0])
-        self.scored += result.examples
-        self.score_sum += result.loss * result.examples
-
-    def state_dict(self) -> TotalsState:
-        return {"examples": self.examples, "scored": self.scored, "score_sum": self.score_sum}
-
-    def load_state_dict(self, state: TotalsState) -> None:
-        self.examples, self.scored = state["examples"], state["scored"]
-        self.score_sum = state["score_sum"]
-
-
+@dataclass
 class Loop:
-    """`totals`, `more_passes` and `drift_hint` follow the rounds, and belong in a checkpoint."""
+    selector: Selector
+    course: Course
+    validator: Validator
+    ranks: Ranks
+    show_progress: bool = True
+    serves: bool = True
+    """Whether the loss of what would have been served is wanted, which takes forward passes."""
+    plans_for_end: bool = True
+    """Whether only the final model counts."""
 
-    def __init__(self, selector: Selector, stream: Stream, options: LoopOptions, ranks: Ranks):
-        self._selector, self._stream, self._options, self._ranks = selector, stream, options, ranks
-        self.totals = ServedTotals()
-        self.more_passes = MorePasses(selector, stream) if options.limits.while_gaining else None
-        self.drift_hint = DriftHint() if options.watch_for_drift else None
-        info = stream.info
-        self._may_stall = not info.endless and info.batches_per_pass is None and ranks.count == 1
-        self._position: Mapping[str, Any] | None = None
-        """The stream's state before a read that has not returned."""
-
-    def run(self, save: Save, stop: StopRequest) -> None:
-        """Play to the end or until asked to stop, then save."""
+    def run(
+        self,
+        source: Source,
+        stop: StopRequest,
+        checkpoints: Checkpoints = Checkpoints(),
+        save: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Play to the end or until asked to stop. `Validator.finish` must follow."""
+        limits = self.course.limits
+        rounds = None if limits.last_round is None else limits.last_round - limits.start
+        self.course.read_clock()
         bar = tqdm(
-            total=self._options.limits.length,
-            initial=self._selector.rounds,
+            total=limits.seconds or rounds,
+            initial=self._position(),
             unit=" rounds",
-            disable=not (self._options.show_progress and self._ranks.leads),
+            bar_format=_TIMED_BAR if self.course.is_timed else None,
+            disable=not (self.show_progress and self.ranks.leads),
             dynamic_ncols=True,
             miniters=0,
         )
-        with logging_redirect_tqdm(), bar:
-            self._play(save, stop, bar)
-        self._checkpoint(save)
+        if self.selector.search is not None:
+            self.selector.search.begin(self.validator)
+        try:
+            with bar, nullcontext() if bar.disable else logging_redirect_tqdm():
+                self._play(source, stop, checkpoints, save, bar)
+        except Exception:
+            if self.selector.search is not None:
+                self.selector.search.end(validate=False)
+            raise
+        finally:
+            self.selector.expect_end(None)
 
-    def _play(self, save: Save, stop: StopRequest, bar: tqdm) -> None:
-        interval, every = self._options.checkpoint_seconds, self._options.checkpoint_rounds
-        redraw_seconds = 0.2 if sys.stderr.isatty() else 10.0
-        redraw_at, save_at = 0.0, time.monotonic() + interval
+    def _play(
+        self,
+        source: Source,
+        stop: StopRequest,
+        checkpoints: Checkpoints,
+        save: Callable[[], None],
+        bar: tqdm,
+    ) -> None:
+        course, validator = self.course, self.validator
+        redraw_seconds = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
+        redraw_at, save_at = 0.0, time.monotonic() + checkpoints.seconds
         result, at_multiple = None, False
-        while not self._is_over():
+        while course.rounds != course.limits.rounds and not source.is_finished():
+            began, validating = course.read_clock(), validator.total_cost
+            reserve = validator.cost + source.closing_seconds() if course.is_timed else 0.0
+            if course.is_out_of_time(reserve):
+                break
             now = time.monotonic()
             wish_to_save = now >= save_at or bool(stop.postponed)
-            stop_signal, must_save = self._ranks.agree(stop.signal or 0, wish_to_save)
+            stop_signal, must_save = self.ranks.agree(stop.signal or 0, wish_to_save)
             if stop_signal:
                 stop.signal = stop_signal
                 break
             if must_save or at_multiple:
-                self._try_checkpoint(save)
+                save()
                 stop.pass_on_postponed()
-                save_at, at_multiple = time.monotonic() + interval, False
+                save_at, at_multiple = time.monotonic() + checkpoints.seconds, False
                 continue
-            if (batch := self._next_batch(save, stop)) is None:
+            try:
+                batch = source.next_batch(stop)
+            except Exception:
+                if self.ranks.count == 1:  # Other ranks may have gone on to the next round.
+                    save()  # The rounds so far are sound.
+                raise
+            if batch is None:
                 break
-            result = self._round(batch)
-            at_multiple = every is not None and result.round % every == 0
+            result = self._round(batch, reserve)
+            took = course.read_clock() - began - (validator.total_cost - validating)
+            course.add(result, took)
+            source.observe(result, batch)
+            validator.check()
+            at_multiple = checkpoints.rounds is not None and not result.round % checkpoints.rounds
             if now >= redraw_at:
-                self._draw(bar, result.advisor)
+                self._draw(bar, result)
                 redraw_at = now + redraw_seconds
         if result is not None:
-            self._draw(bar, result.advisor)
+            self._draw(bar, result)
 
-    def _is_over(self) -> bool:
-        if self.more_passes is not None:
-            return self.more_passes.finished
-        return self._selector.rounds == self._options.limits.rounds
-
-    def _round(self, batch: Batch) -> RoundResult:
+    def _round(self, batch: Batch, reserve: float) -> RoundResult:
+        selector, course = self.selector, self.course
+        if self.plans_for_end:
+            left = course.rounds_left(reserve)
+            selector.expect_end(left, charge_time=course.is_timed, serves=self.serves)
         try:
-            result = self._selector.update(batch.x, batch.y, score_on=batch.score_on)
+            return selector.update(batch.x, batch.y, score_on=batch.score_on)
         except ValueError as error:
-            raise ValueError(f"Round {self._selector.rounds + 1}: {error}") from error
-        self.totals.add(result, batch)
-        if self.more_passes is not None:
-            self.more_passes.observe(result, batch)
-        if self.drift_hint is not None and batch.score_on is None:
-            self.drift_hint.observe(result)
-        return result
+            raise ValueError(f"Round {course.rounds + 1}: {error}") from error
 
-    def _next_batch(self, save: Save, stop: StopRequest) -> Batch | None:
-        try:
-            if self._may_stall:
-                self._position, stop.waiting = self._stream.state_dict(), True
-                if stop.signal is not None:
-                    stop.waiting = False
-                    return None
-            batch = self._stream.next_batch(self._options.limits.passes)
-            stop.waiting = False
-        except WaitAbandoned:
-            stop.waiting = False
-            return None
-        except Exception:
-            stop.waiting = False
-            if self._ranks.count == 1:  # Other ranks may have gone on to the next round.
-                self._try_checkpoint(save)  # The rounds so far are sound.
-            raise
-        self._position = None
-        return batch
+    def _position(self) -> float:
+        course = self.course
+        if course.limits.seconds is None:
+            return course.rounds - course.limits.start
+        return min(course.elapsed, course.limits.seconds)
 
-    def _checkpoint(self, save: Save) -> None:
-        save(self._stream.state_dict() if self._position is None else self._position)
-
-    def _try_checkpoint(self, save: Save) -> None:
-        try:
-            self._checkpoint(save)
-        except OSError as error:
-            log.warning("%s The last checkpoint stays, and the next will be tried.", error)
-
-    def _draw(self, bar: tqdm, advisor: str) -> None:
-        served = f"served loss {self.totals.served_loss:.4f}, advisor {printable(advisor)}"
-        bar.set_postfix_str(served, refresh=False)
-        bar.update(self._selector.rounds - bar.n)
+    def _draw(self, bar: tqdm, result: RoundResult) -> None:
+        said = f"loss {result.loss:.4g}, advisor {printable(result.advisor)}"
+        if (best := self.validator.best) is not None:
+            figure = f"loss {best.loss:.4g}" if best.metric is None else f"{best.metric:.4g}"
+            said = f"best validated {figure} by {printable(best.name)}"
+        bar.set_postfix_str(f"round {result.round:,}, {said}", refresh=False)
+        bar.update(self._position() - bar.n)

@@ -26,7 +26,12 @@ class Ranks:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def new_selector(self, builders: Builders, budget: int, **options: Any) -> Selector:
+    def new_selector(self, builders: Builders, space: Any, budget: int, **options: Any) -> Selector:
+        if space is not None:
+            selector = Selector(space, budget, **options)
+            for name, builder in builders.items():
+                selector.add(name, builder())
+            return selector
         if options.get("park") is not None:
             return Selector(builders, budget, **options)
         # Built now, so that a mistake in the pool shows before the first round.
@@ -57,7 +62,9 @@ class SeveralRanks(Ranks):
         self._calls = self._last_poll = self._next_poll = 0
         self._polled_at = time.monotonic()
 
-    def new_selector(self, builders: Builders, budget: int, **options: Any) -> Selector:
+    def new_selector(self, builders: Builders, space: Any, budget: int, **options: Any) -> Selector:
+        if space is not None:
+            raise ValueError("A space is searched in one process. Run it without torchrun.")
         return DistributedSelector(builders, budget, **options)
 
     def agree(self, stop_signal: int, save: bool) -> tuple[int, bool]:

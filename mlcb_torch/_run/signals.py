@@ -3,7 +3,8 @@
 import signal
 import threading
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
 _TIME_LIMITS = tuple(getattr(signal, n) for n in ("SIGUSR1", "SIGUSR2") if hasattr(signal, n))
@@ -11,9 +12,11 @@ _TIME_LIMITS = tuple(getattr(signal, n) for n in ("SIGUSR1", "SIGUSR2") if hasat
 # A launcher passes on the Ctrl-C that the terminal has already sent to the whole group.
 _ECHO_SECONDS = 1.0
 
+_Data = TypeVar("_Data")
 
-class WaitAbandoned(BaseException):
-    """Raised inside a wait for data that may never come."""
+
+class _WaitAbandoned(BaseException):
+    pass
 
 
 class StopRequest:
@@ -22,21 +25,28 @@ class StopRequest:
     A time-limit signal that already has a handler, as under submitit, is postponed until the run
     has saved, and then goes to that handler. The run stops if the handler raises or exits, and that
     exception is raised again on leaving the context.
+
+    Args:
+        only_ctrl_c: For use in somebody's program, whose other signals and handlers stay its own.
+            A second Ctrl-C then raises `KeyboardInterrupt`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, only_ctrl_c: bool = False) -> None:
+        self._only_ctrl_c = only_ctrl_c
         self.signal: int | None = None
         self.postponed: list[int] = []
-        self.waiting = False
-        """Set while a signal should raise `WaitAbandoned`."""
+        self._waiting = False
         self._asked_at = 0.0
         self._before: dict[int, Any] = {}
         self._handlers_exit: BaseException | None = None
 
     def __enter__(self) -> "StopRequest":
         if threading.current_thread() is threading.main_thread():
-            heeded = [n for n in _TIME_LIMITS if signal.getsignal(n) is not signal.SIG_IGN]
-            for number in (*_STOPS, *heeded):
+            heeded = [*_STOPS, *(n for n in _TIME_LIMITS if signal.getsignal(n) != signal.SIG_IGN)]
+            if self._only_ctrl_c:
+                is_free = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+                heeded = [signal.SIGINT] if is_free else []
+            for number in heeded:
                 self._before[number] = signal.signal(number, self._handle)
         return self
 
@@ -46,6 +56,16 @@ class StopRequest:
         self.pass_on_postponed()
         if self._handlers_exit is not None:
             raise self._handlers_exit
+
+    def unless_stopped(self, wait: Callable[[], _Data]) -> _Data | None:
+        """For data that may never come: a request to stop ends the wait, and gives None."""
+        try:
+            self._waiting = True
+            return wait() if self.signal is None else None
+        except _WaitAbandoned:
+            return None
+        finally:
+            self._waiting = False
 
     def pass_on_postponed(self) -> None:
         while self.postponed and self._handlers_exit is None:
@@ -58,14 +78,14 @@ class StopRequest:
     def _handle(self, number: int, frame: object) -> None:
         if number in _TIME_LIMITS and callable(self._before[number]):
             self.postponed.append(number)
-            if not self.waiting:
+            if not self._waiting:
                 return
         if self.signal is None:
             self.signal, self._asked_at = number, time.monotonic()
-            if self.waiting:
-                raise WaitAbandoned
+            if self._waiting:
+                raise _WaitAbandoned
         elif self._insists(number) and time.monotonic() - self._asked_at > _ECHO_SECONDS:
-            raise SystemExit(128 + number)
+            raise KeyboardInterrupt if self._only_ctrl_c else SystemExit(128 + number)
 
     def _insists(self, number: int) -> bool:
         """A queue's SIGTERM after its warning still leaves some time to save."""

@@ -1,32 +1,37 @@
-"""One run from start to end: restore, play the rounds, write the results."""
+"""One run of the command from start to end: restore, play the rounds, write the results."""
 
 import dataclasses
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, cast
 
-from mlcb_torch import Selector
+from mlcb_torch import Expert, export
 from mlcb_torch._common import seeding
 from mlcb_torch._common.tensors import same
-from mlcb_torch._run import checkpoint, report
-from mlcb_torch._run.checkpoint import Checkpoint, Origin
+from mlcb_torch._run import report
+from mlcb_torch._run.feed import Feed
 from mlcb_torch._run.folder import CHECKPOINT, PICTURE, SUMMARY
 from mlcb_torch._run.holdout import HoldoutLosses, holdout_losses
-from mlcb_torch._run.kept import keeping_better_export
-from mlcb_torch._run.loop import Loop, LoopOptions, Save
-from mlcb_torch._run.ranks import Ranks
+from mlcb_torch._run.loop import Checkpoints, Loop
 from mlcb_torch._run.signals import StopRequest
+from mlcb_torch._run.validator import FitResult
+from mlcb_torch._storage import checkpoint
 from mlcb_torch._storage.archive import Archive
-from mlcb_torch.export import save_best_model
+from mlcb_torch._storage.checkpoint import Checkpoint, Origin
+from mlcb_torch._storage.summary import Summary, write_summary
 from mlcb_torch.streams.protocol import Stream
+
+if TYPE_CHECKING:
+    from mlcb_torch.tracking import TensorBoardLogger
 
 log = logging.getLogger("mlcb_torch")
 
 
 class TrainingRun:
-    """Nothing is written until `lead` is called.
+    """Nothing is written until `writing_to` is entered, which only the lead does.
 
     Args:
         uses_stream_score: Whether the score is the one that the stream states its optima under.
@@ -34,41 +39,49 @@ class TrainingRun:
 
     def __init__(
         self,
-        selector: Selector,
         stream: Stream,
+        loop: Loop,
+        feed: Feed,
         *,
-        options: LoopOptions,
+        checkpoints: Checkpoints,
         origin: Origin,
-        ranks: Ranks,
         uses_stream_score: bool,
     ) -> None:
-        self.selector, self.stream = selector, stream
-        self._limits, self._origin, self._ranks = options.limits, origin, ranks
+        self.selector, self.stream = loop.selector, stream
+        self._loop, self._feed, self._ranks = loop, feed, loop.ranks
+        self.checkpoints, self._origin = checkpoints, origin
         self._uses_stream_score = uses_stream_score
-        self._loop = Loop(selector, stream, options, ranks)
+        self.serving: dict[str, Any] | None = None
+        """The service's state, once the run has begun to serve. It then trains no more."""
         self._tracking: Mapping[str, Any] | None = None
         self._archive: Archive | None = None
-        if ranks.count > 1:
+        self._logger: TensorBoardLogger | None = None
+        if self._ranks.count > 1:
             self._check_same_as_lead()
 
     def restore(
-        self, saved: Checkpoint, experts: Mapping[str, Any], source: Archive | None
+        self,
+        saved: Checkpoint,
+        experts: Mapping[str, Any],
+        source: Archive | None,
+        rebuild: Callable[[str, dict[str, Any]], Expert],
     ) -> None:
         """`experts` and the `source` that they are read from are needed on the lead alone."""
-        selector, loop, length = self.selector, self._loop, self._limits.length
-        if length is not None and length < (rounds := saved["selector"]["rounds"]):
+        selector, course = self.selector, self._loop.course
+        self.serving, rounds = saved["serving"], saved["selector"]["rounds"]
+        if self.serving is None and (last := course.limits.last_round) and last < rounds:
             raise ValueError(
-                f"It has {rounds} rounds already, but this run would end after {length}. "
+                f"It has {rounds} rounds already, but this run would end after {last}. "
                 f"rounds counts from the run's start: give rounds={rounds} or more."
             )
         own = self._ranks.scatter(experts, selector)
         selector.load_state_dict(saved["selector"] | {"experts": own})
-        self.stream.load_state_dict(saved["stream"])
-        loop.totals.load_state_dict(saved["tally"])
-        if loop.more_passes is not None and saved["more_passes"] is not None:
-            loop.more_passes.load_state_dict(saved["more_passes"])
-        if loop.drift_hint is not None and saved["drift_hint"] is not None:
-            loop.drift_hint.load_state_dict(saved["drift_hint"])
+        self._feed.load_state_dict(saved)
+        course.resume(rounds, saved["seconds"])
+        if saved["validation"] is not None:
+            self._loop.validator.load_state_dict(
+                saved["validation"], lambda name, params: rebuild(name, params).export()
+            )
         self._tracking, self._archive = saved["tracking"], source
         with self._whole_selector() as state:
             if source is not None:
@@ -78,52 +91,118 @@ class TrainingRun:
             if (then := saved["machine"][key]) != now:
                 log.warning("The run had %s=%s, so with %s it may round otherwise.", key, then, now)
 
-    def lead(self, folder: Path, hparams: Mapping[str, Any], stop: StopRequest) -> report.Summary:
-        """Play the rounds, fill the folder and return the summary."""
-        from mlcb_torch.tracking import TensorBoardLogger  # `--help` need not wait for it.
+    @contextmanager
+    def writing_to(self, folder: Path) -> Iterator[None]:
+        from mlcb_torch.tracking import TensorBoardLogger  # Slow to import.
 
-        info, archive = self.stream.info, self._archive
-        if archive is None or archive.path != folder / CHECKPOINT:
-            archive = checkpoint.archive_at(folder / CHECKPOINT)
-        log.info(self._introduction())
-        logger = TensorBoardLogger(
+        info, self._folder = self.stream.info, folder
+        self._logger = TensorBoardLogger(
             self.selector,
             folder,
             optimal_loss=info.optimal_loss if self._uses_stream_score else None,
             expert_optima=(info.expert_optima or None) if self._uses_stream_score else None,
             state=self._tracking,
         )
+        if self._archive is not None and self._archive.path != folder / CHECKPOINT:
+            self._archive = None
+        with closing(self._logger):
+            yield
 
-        def save(position: Mapping[str, Any]) -> None:
-            with self._whole_selector() as state:
-                archive.write(self._checkpoint(state, position, logger.state_dict()))
+    def train(self, stop: StopRequest) -> FitResult | None:
+        """Play the rounds and save, on every rank. None if it was stopped before the first."""
+        log.info(self._introduction())
+        if self._ranks.from_lead(self._archive is None):
+            self.save()
+        validator = self._loop.validator
+        self._loop.run(self._feed, stop, self.checkpoints, self._try_to_save)
+        if stop.signal is not None:
+            self.save()  # First, so that the stop leaves no trace in a run that is resumed.
+        try:
+            return validator.finish(stop.signal is None) if self.selector.rounds else None
+        finally:
+            if stop.signal is None:
+                self.save()
 
-        with closing(logger):
-            self._play(save, stop, save_first=archive is not self._archive)
-            summary = self._write_results(folder, finished=stop.signal is None)
-            losses = {key: summary[key] for key in ("served_loss", "holdout_loss")}
-            logger.log_hparams(hparams, losses)
-            if self.selector.rounds:
-                logger.save_picture(folder / PICTURE)
+    def save(self, serving: dict[str, Any] | None = None) -> None:
+        """Every rank must call this."""
+        loop, began = self._loop, self._loop.course.read_clock()
+        self.serving = serving or self.serving
+        with self._whole_selector() as selector:
+            if self._logger is not None:
+                self._archive = self._archive or checkpoint.archive_at(self._folder / CHECKPOINT)
+                state = {
+                    "format": checkpoint.FORMAT,
+                    **self._origin,
+                    **self._feed.state_dict(),
+                    "selector": selector,
+                    "validation": None if self.serving else loop.validator.state_dict(),
+                    "seconds": loop.course.seconds_used,
+                    "serving": self.serving,
+                    "tracking": self._logger.state_dict(),
+                    "random": seeding.generator_states(),
+                }
+                self._archive.write(state)
+        self._feed.saving_seconds = loop.course.read_clock() - began
+
+    def count_live_rounds(self) -> None:
+        """From now on, whoever updates the selector adds to the run's totals."""
+        self.selector.subscribe(self._feed.totals.add)
+
+    def leader(self) -> FitResult:
+        """As it is now, whatever validated better on the history."""
+        return self._loop.validator.snapshot(self.selector.best_name)
+
+    def write_results(self, winner: FitResult | None, finished: bool) -> Summary:
+        """Export the winner, and write the summary."""
+        stream, selector, totals = self.stream, self.selector, self._feed.totals
+        held, matches = HoldoutLosses(), None
+        if winner is not None:
+            if self.serving is None and hasattr(stream, "review"):
+                stream.review(winner.model)  # It may have more to say of the winner, or to export.
+            matches = self._export(winner)
+            if self.serving is None:  # Live data has moved on from the held-out rows.
+                has_constant = stream.info.task in ("classification", "regression")
+                held = holdout_losses(
+                    winner.model, stream.holdout(), selector.score, has_constant, selector.maximize
+                )
+        summary = report.summarise(selector, totals, winner, held, matches, finished)
+        write_summary(self._folder / SUMMARY, summary)
         return summary
 
-    def follow(self, stop: StopRequest) -> None:
-        """What the other ranks do while the lead plays."""
+    def finish_charts(self, hparams: Mapping[str, Any], summary: Summary) -> None:
+        assert self._logger is not None
+        losses = {"served_loss": summary["served_loss"], "holdout_loss": summary["holdout_loss"]}
+        self._logger.log_hparams({**hparams, **summary["best_params"]}, losses)
+        try:
+            if self.selector.rounds:
+                self._logger.save_picture(self._folder / PICTURE)
+        except OSError as error:
+            log.warning(f"{PICTURE} cannot be written ({error}). All other results are whole.")
 
-        def save(position: Mapping[str, Any]) -> None:
-            with self._whole_selector():
-                pass
+    def _export(self, winner: FitResult) -> bool | None:
+        """Whether the files answer as the expert did when it was ranked, if that can be told."""
+        stream = self.stream
+        if self.serving is not None and (live := self.serving["preprocessing"]) is not None:
+            stream = cast(Stream, SimpleNamespace(info=stream.info, preprocessing=lambda: live))
+        export.save_best_model(self._folder, winner.model, name=winner.name, stream=stream)
+        return None
 
-        self._play(save, stop, save_first=False)
-        if self.selector.rounds:
-            self.selector.best_model()
+    def _try_to_save(self) -> None:
+        try:
+            self.save()
+        except OSError as error:
+            log.warning("%s The last checkpoint stays, and the next will be tried.", error)
 
     def _introduction(self) -> str:
         selector, machine = self.selector, self._origin["machine"]
-        count = len(self._origin["identity"]["pool"])
+        count, seconds = len(selector.leaderboard()), self._loop.course.limits.seconds
+        task = f"Training {min(selector.budget, count)} of {count} experts a round"
+        if selector.search is not None:
+            task = f"Searching the pool's space, with {selector.budget} in training each round"
         return (
-            f"Training {min(selector.budget, count)} of {count} experts a round "
-            f"(device={machine['device']}, threads={machine['threads']})"
+            task
+            + ("" if seconds is None else f" for {seconds:g} seconds")
+            + f" (device={machine['device']}, threads={machine['threads']})"
             + (f" on {self._ranks.count} ranks" if self._ranks.count > 1 else "")
             + (f", resuming after round {selector.rounds:,}." if selector.rounds else ".")
         )
@@ -131,7 +210,7 @@ class TrainingRun:
     def _check_same_as_lead(self) -> None:
         """Ranks that disagreed would wait for each other in different places, or train apart."""
         own = {
-            "settings": (self._origin["identity"], dataclasses.astuple(self._limits)),
+            "settings": (self._origin["identity"], dataclasses.astuple(self._loop.course.limits)),
             "data": (self.stream.info.batches_per_pass, self.stream.state_dict()),
         }
         for part, leads in self._ranks.from_lead(own).items():
@@ -141,58 +220,9 @@ class TrainingRun:
                     "same command, configs and data."
                 )
 
-    def _play(self, save: Save, stop: StopRequest, save_first: bool) -> None:
-        if self._ranks.from_lead(save_first):
-            save(self.stream.state_dict())
-        self._loop.run(save, stop)
-
     @contextmanager
     def _whole_selector(self) -> Iterator[dict[str, Any]]:
         """Its state, which on the lead has all ranks' experts. Every rank must enter this."""
         state = self.selector.state_dict(lazy=True)
         with self._ranks.gathered(state["experts"]) as experts:
             yield state | {"experts": experts}
-
-    def _checkpoint(
-        self, selector: dict[str, Any], position: Mapping[str, Any], tracking: dict[str, Any]
-    ) -> Checkpoint:
-        loop = self._loop
-        return Checkpoint(
-            format=checkpoint.FORMAT,
-            **self._origin,
-            selector=selector,
-            stream=position,
-            tally=loop.totals.state_dict(),
-            more_passes=None if loop.more_passes is None else loop.more_passes.state_dict(),
-            drift_hint=None if loop.drift_hint is None else loop.drift_hint.state_dict(),
-            tracking=tracking,
-            random=seeding.generator_states(),
-        )
-
-    def _write_results(self, folder: Path, finished: bool) -> report.Summary:
-        selector, totals = self.selector, self._loop.totals
-        rows = selector.leaderboard()
-        with keeping_better_export(folder, selector.rounds):
-            held = self._export(folder, rows[0].name) if selector.rounds else HoldoutLosses()
-            summary = report.Summary(
-                format=report.SUMMARY_FORMAT,
-                rounds=selector.rounds,
-                examples=totals.examples,
-                served_loss=totals.served_loss,
-                best=rows[0].name,
-                holdout_loss=held.winner,
-                constant_loss=held.constant,
-                beats_constant=held.beats_constant,
-                finished=finished,
-                experts=[report.as_json(row) for row in rows],
-            )
-            report.write_summary(folder / SUMMARY, summary)
-        return summary
-
-    def _export(self, folder: Path, name: str) -> HoldoutLosses:
-        model, stream = self.selector.best_model(), self.stream
-        if hasattr(stream, "review"):  # It may have more to say of the winner, or to export.
-            stream.review(model)
-        save_best_model(folder, model, name=name, stream=stream)
-        has_targets = stream.info.task != "bandit"
-        return holdout_losses(model, stream.holdout(), self.selector.score, has_targets)

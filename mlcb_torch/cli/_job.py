@@ -5,7 +5,7 @@ import os
 import shlex
 import shutil
 import sys
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,43 +15,41 @@ from omegaconf import DictConfig, OmegaConf
 
 from mlcb_torch._run import report
 from mlcb_torch._run.folder import RunFolder, holds_run
-from mlcb_torch._run.kept import better_export
 from mlcb_torch._run.ranks import Ranks
-from mlcb_torch._run.report import Summary
 from mlcb_torch._run.signals import StopRequest
-from mlcb_torch.cli import _torchrun
+from mlcb_torch._run.training import TrainingRun
+from mlcb_torch._storage.summary import Summary
+from mlcb_torch.cli import _serve, _torchrun
 from mlcb_torch.cli._config.assembly import assemble
-from mlcb_torch.cli._config.errors import CommandError, explain
-from mlcb_torch.cli._config.settings import plain
+from mlcb_torch.cli._config.errors import CommandError, JobFailed, explain
+from mlcb_torch.cli._config.settings import plain, serve_keys
 from mlcb_torch.cli._config.stream_keys import naming_stream_keys
 
 _MAIN_KEYS = ("scheduler", "budget", "seed", "pool", "stream", "experiment", "batch_size")
+_EXPORT = "best_model.*"
 _READS_FILES = ("table", "image", "text")
 """The kinds of preprocessing with which `mlcb-predict` can turn a file into inputs."""
 
 log = logging.getLogger("mlcb_torch")
 
 
-class JobFailed(BaseException):
-    """Takes an error past Hydra, which would announce it with a line of its own."""
-
-    def __init__(self, error: CommandError) -> None:
-        self.error = error
-
-
 def run_job(config: DictConfig) -> float | None:
-    """Returns the served loss, which Hydra's sweepers minimise."""
+    """Returns the served loss, which Hydra's sweepers minimise. A reward is negated in it."""
     hydra = HydraConfig.get()
     path = Path(hydra.runtime.output_dir)
     if hydra.runtime.cwd not in sys.path:  # Last, so that no file there hides a library.
         sys.path.append(hydra.runtime.cwd)
     try:
         with _torchrun.joined(config.get("device")) as ranks, naming_stream_keys(config):
+            serve = serve_keys(config)
+            if serve is not None and (ranks.count > 1 or hydra.mode == RunMode.MULTIRUN):
+                raise ValueError("serve.port is for one run in one process: no -m, no torchrun.")
             if not ranks.leads:
                 _follow(config, hydra, ranks)
                 return None
-            with RunFolder(path) as folder:
-                return _lead(folder, config, hydra, ranks)
+            listening = nullcontext() if serve is None else _serve.listening(serve)
+            with RunFolder(path) as folder, listening as server:
+                return _lead(folder, config, hydra, ranks, server)
     except Exception as cause:
         error = CommandError(explain(cause))
         if hydra.mode == RunMode.MULTIRUN:  # Hydra reports the first failure only, at the end.
@@ -65,26 +63,66 @@ def run_job(config: DictConfig) -> float | None:
                 path.rmdir()  # If empty: Hydra makes it before anything has been checked.
 
 
-def _lead(folder: RunFolder, config: DictConfig, hydra: Any, ranks: Ranks) -> float | None:
+def _lead(
+    folder: RunFolder, config: DictConfig, hydra: Any, ranks: Ranks, server: _serve.Server | None
+) -> float | None:
     checkpoint = folder.checkpoint_to_resume(_resume_path(config, folder.path, hydra))
     overrides = [text for text in hydra.overrides.task if not text.startswith("resume=")]
     run, resolved = assemble(config, hydra, ranks, ranks.from_lead(folder.path), checkpoint)
+    if server is not None:
+        server.check(run.stream.preprocessing())
+    if run.serving is not None and checkpoint and not checkpoint.parent.samefile(folder.path):
+        raise ValueError(
+            "That run has served, so its journal of labels is beside its checkpoint. Resume it in "
+            "its own folder, or copy the whole folder and resume the copy."
+        )
+    shown = _relative(folder.path)
     with StopRequest() as stop:
-        configs = {"config": resolved, "overrides": overrides, "hydra": {"hydra": _as_plain(hydra)}}
-        folder.accept(configs, checkpoint)
+        own = {"hydra": OmegaConf.to_container(hydra, enum_to_str=True)}
+        folder.accept({"config": resolved, "overrides": overrides, "hydra": own}, checkpoint)
         _torchrun.remember(folder.path)
-        summary = run.lead(folder.path, _hparams(resolved, hydra), stop)
-        shown = _relative(folder.path)
-        print(f"\n{report.leaderboard(summary)}\nRun folder: {shown}")
+        with run.writing_to(folder.path):
+            if run.serving is None:
+                winner = run.train(stop)
+                summary = _show(run.write_results(winner, finished=stop.signal is None))
+            elif server is None:
+                log.warning("This run has served, so it trains no more. Add serve.port to serve.")
+            if server is not None and stop.signal is None:
+                _serve_until_stopped(run, server, folder.path, stop)
+            if run.serving is not None:
+                summary = _show(run.write_results(run.leader(), finished=True))
+            run.finish_charts(_hparams(resolved, hydra), summary)
+        print(f"Run folder: {shown}")
         if stop.signal is not None:
             print(f"Stopped and saved. To carry on: {_resume_command(overrides, shown, hydra)}")
-        elif run.stream.preprocessing()["kind"] in _READS_FILES:
+        elif run.stream.preprocessing()["kind"] in _READS_FILES and any(folder.path.glob(_EXPORT)):
             print(f"Predict: {_command('mlcb-predict')} {shlex.quote(shown)} NEW_DATA")
         print(f"Charts: {_command('tensorboard')} --logdir {shlex.quote(shown)}", flush=True)
-        _warn_of_doubts(summary, folder.path)
-    if stop.signal is not None:
+    if stop.signal is not None and run.serving is None:  # A signal is how serving ends well.
         raise SystemExit(128 + stop.signal)
     return summary["served_loss"]
+
+
+def _serve_until_stopped(
+    run: TrainingRun, server: _serve.Server, folder: Path, stop: StopRequest
+) -> None:
+    run.count_live_rounds()
+    server.serve(
+        run.selector,
+        run.stream.preprocessing(),
+        folder,
+        state=run.serving,
+        save=run.save,
+        checkpoint_seconds=run.checkpoints.seconds,
+        stop=stop,
+    )
+
+
+def _show(summary: Summary) -> Summary:
+    print(f"\n{report.leaderboard(summary)}", flush=True)
+    if summary["beats_constant"] is False:
+        log.warning(report.no_better_than_constant(summary))
+    return summary
 
 
 def _follow(config: DictConfig, hydra: Any, ranks: Ranks) -> None:
@@ -92,15 +130,7 @@ def _follow(config: DictConfig, hydra: Any, ranks: Ranks) -> None:
     run, _ = assemble(config, hydra, ranks, folder := ranks.from_lead(None), None)
     with StopRequest() as stop:
         _torchrun.remember(folder)
-        run.follow(stop)
-
-
-def _warn_of_doubts(summary: Summary, folder: Path) -> None:
-    if summary["beats_constant"] is False:
-        log.warning(report.no_better_than_constant(summary))
-    if (better := better_export(folder)) is not None:
-        place, earlier = better
-        log.warning(report.earlier_export_kept(summary, earlier, _relative(place)))
+        run.train(stop)
 
 
 def _resume_path(config: DictConfig, own: Path, hydra: Any) -> Path | None:
@@ -110,11 +140,6 @@ def _resume_path(config: DictConfig, own: Path, hydra: Any) -> Path | None:
     if isinstance(resume, bool) or resume == "":
         raise ValueError(f"resume must be a run's folder, auto or null, got {resume!r}.")
     return None if resume is None else Path(hydra.runtime.cwd) / Path(str(resume)).expanduser()
-
-
-def _as_plain(hydra: Any) -> Any:
-    content: Any = OmegaConf.to_container(hydra)
-    return content | {"mode": hydra.mode.name}
 
 
 def _hparams(config: dict[str, Any], hydra: Any) -> dict[str, Any]:

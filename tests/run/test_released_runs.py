@@ -1,7 +1,8 @@
-"""A run that a released version stored goes on as that version would have gone on.
+"""A run that a released version stored opens whole, and goes on.
 
 Each `checkpoint_format_*.pt` is of its run after 10 rounds. `checkpoints_after_20_rounds.pt`
-holds what the release of format 3 made of them. No fixture is ever to be made anew.
+holds what the release of format 3 made of them. No fixture is ever to be made anew. Only
+the paper's rule must make the same choices from there on: the others have been mended since.
 """
 
 import json
@@ -13,7 +14,9 @@ import torch
 from cli_toys import FIXTURES, mlcb, summary
 from fixtures import stored_runs
 
-RUN = ("-cd", FIXTURES / "resume_conf", "stream=bars", "pool=moody", "batch_size=8", "rounds=20")
+from mlcb_torch._storage import checkpoint
+
+RUN = ("-cd", FIXTURES / "resume_conf", "stream=bars", "pool=moody", "batch_size=8")
 
 
 @pytest.fixture(autouse=True)
@@ -25,16 +28,33 @@ def flat(weights):
     return torch.cat([tensor.flatten().float() for tensor in weights.values()])
 
 
-def assert_holds(found, expected):
-    """Later versions may add keys, and another machine may round otherwise."""
-    for key, value in expected.items():
-        assert found[key] == (pytest.approx(value, rel=1e-4) if isinstance(value, float) else value)
+def stored_checkpoint():
+    archive = checkpoint.archive_at(Path("run/checkpoint.pt"))
+    state = checkpoint.read(archive)
+    experts = state["selector"]["experts"]
+    return state | {"weights": {name: flat(experts[name]["model"]) for name in experts}}
 
 
-def assert_same_summary(found, expected):
-    for row, expected_row in zip(found["experts"], expected.pop("experts"), strict=True):
-        assert_holds(row, expected_row)
-    assert_holds(found, expected)
+def assert_opens_whole_and_goes_on(command, rounds, expected):
+    """`expected` is the summary that the release had after those rounds."""
+    before = stored_checkpoint()
+    mlcb(*command, "rounds=10", "resume=run")
+    after = stored_checkpoint()
+    assert after["format"] == checkpoint.FORMAT
+    torch.testing.assert_close(after["weights"], before["weights"], atol=0, rtol=0)
+    assert (after["tally"], after["edition"]) == (before["tally"], before["edition"])
+    assert after["stream"].get("batches") == before["stream"].get("batches")
+    assert total_updates(summary("run")) == total_updates(expected) * 10 // rounds
+
+    mlcb(*command, f"rounds={rounds}", "resume=run")
+    found = summary("run")
+    assert (found["rounds"], found["examples"]) == (rounds, expected["examples"])
+    assert total_updates(found) == total_updates(expected)
+    assert found["served_loss"] == pytest.approx(expected["served_loss"], rel=0.3)
+
+
+def total_updates(of_summary):
+    return sum(row["updates"] for row in of_summary["experts"])
 
 
 @pytest.mark.parametrize(
@@ -50,30 +70,23 @@ def test_every_released_format_opens(version, fixture, setting, request):
     Path("run").mkdir()
     stored = torch.load(shutil.copy(FIXTURES / fixture, "run/checkpoint.pt"), weights_only=True)
     assert (stored["format"], stored["selector"]["rounds"]) == (version, 10)
-    mlcb(*RUN, setting, "rounds=15", "resume=run")
-    mlcb(*RUN, setting, "resume=run")
-
-    request.getfixturevalue("stored_dropout")
     expected = torch.load(FIXTURES / "checkpoints_after_20_rounds.pt", weights_only=True)[fixture]
-    assert_same_summary(summary("run"), expected["summary"])
-    experts = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
-    weights = {
-        "trained": {name: flat(state["model"]) for name, state in experts.items()},
-        "exported": flat(torch.load("run/best_model.pt", weights_only=True)),
-    }
-    torch.testing.assert_close(weights, {key: expected[key] for key in weights}, atol=1e-4, rtol=0)
+    assert_opens_whole_and_goes_on((*RUN, setting), 20, expected["summary"])
+    if setting == "scheduler=paper":
+        request.getfixturevalue("stored_dropout")
+        weights = stored_checkpoint()["weights"]
+        torch.testing.assert_close(weights, expected["trained"], atol=1e-4, rtol=0)
+        assert summary("run")["served_loss"] == pytest.approx(expected["summary"]["served_loss"])
 
 
 @pytest.mark.parametrize(
     "stored", sorted(FIXTURES.glob("runs_format_*/*")), ids=lambda p: f"{p.parent.name}/{p.name}"
 )
-def test_a_stored_run_resumes_with_the_command_that_made_it(stored, request):
+def test_a_stored_run_resumes_with_the_command_that_made_it(stored):
     stored_runs.copy_inputs()
     shutil.copytree(stored, "run")
     expected = json.loads((stored / "expected.json").read_text())
     if "predictions" in expected:
         assert stored_runs.predictions("run") == pytest.approx(expected["predictions"], rel=1e-4)
-    mlcb(*expected["command"], f"rounds={stored_runs.LATER_ROUNDS}", "resume=run")
-    if "pool=moody" in expected["command"]:
-        request.getfixturevalue("stored_dropout")
-    assert_same_summary(summary("run"), expected["summary"])
+    rounds = stored_runs.LATER_ROUNDS
+    assert_opens_whole_and_goes_on(expected["command"], rounds, expected["summary"])

@@ -227,7 +227,7 @@ def flip_a_weight(path):
         (lambda path: os.truncate(path, path.stat().st_size // 2), "truncated or damaged"),
         (flip_a_weight, "truncated or damaged"),
         (lambda path: torch.save({"format": 1, "code": Path()}, path), "not a checkpoint"),
-        (lambda path: torch.save({"format": 5}, path), "Upgrade mlcb_torch"),
+        (lambda path: torch.save({"format": 6}, path), "Upgrade mlcb_torch"),
         (Path.unlink, "has no checkpoint.pt"),
     ],
 )

@@ -4,29 +4,39 @@ import contextlib
 import logging
 import math
 import shlex
+import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from mlcb_torch import Selector, scores
 from mlcb_torch._common.seeding import derived_seed, seed_all
-from mlcb_torch._run import checkpoint
-from mlcb_torch._run.checkpoint import Checkpoint, Origin
-from mlcb_torch._run.limits import Limits
-from mlcb_torch._run.loop import LoopOptions
+from mlcb_torch._run.drift_hint import DriftHint
+from mlcb_torch._run.feed import Feed, Selection
+from mlcb_torch._run.limits import Course, Limits
+from mlcb_torch._run.loop import Checkpoints, Loop
+from mlcb_torch._run.metric import Metric
+from mlcb_torch._run.patience import Patience
 from mlcb_torch._run.ranks import Ranks
 from mlcb_torch._run.training import TrainingRun
-from mlcb_torch.cli._config import editions
+from mlcb_torch._run.validator import Validator
+from mlcb_torch._storage import checkpoint
+from mlcb_torch._storage.checkpoint import Checkpoint, Origin
+from mlcb_torch.cli._config import editions, pools
 from mlcb_torch.cli._config.errors import blaming
-from mlcb_torch.cli._config.experts import expert_builders
+from mlcb_torch.cli._config.experts import Pool, build_pool
 from mlcb_torch.cli._config.identity import check_same_run, identity
 from mlcb_torch.cli._config.serving import build_blend, build_score
-from mlcb_torch.cli._config.settings import USUAL_BATCH_SIZE, TopLevelKeys, plain
+from mlcb_torch.cli._config.settings import USUAL_BATCH_SIZE, TopLevelKeys, plain, serve_keys
 from mlcb_torch.cli._config.specs import build, parameters_of
 from mlcb_torch.schedulers import Drift
 from mlcb_torch.streams.protocol import Stream, StreamInfo
+
+_ENDLESS_ROUNDS = 2000
 
 log = logging.getLogger("mlcb_torch")
 
@@ -40,6 +50,7 @@ def assemble(
         folder: The run's folder, in which `park=disk` keeps experts while the run lasts.
         resume_from: The checkpoint, if there is one. Only the lead is given it.
     """
+    began = time.perf_counter()
     archive = None if resume_from is None else checkpoint.archive_at(resume_from)
     saved = None if archive is None else checkpoint.read(archive)
     experts: Mapping[str, Any] = {} if saved is None else saved["selector"].pop("experts")
@@ -51,15 +62,18 @@ def assemble(
             "version's defaults. Without the keys that today's files lack, it would have today's."
         )
     config = editions.config_of(edition, config, hydra)
+    has_deadline = config.get("seconds") is not None and ranks.count == 1
+    if has_deadline if saved is None else "space" in saved["identity"]["pool"]:
+        pools.use_shipped_space(config, hydra.overrides.task)
     overrides = [
         shlex.quote(text) for text in hydra.overrides.task if not text.startswith("resume=")
     ]
     # With hydra.job.chdir, the paths that the user gave still start where the command was typed.
     with contextlib.chdir(hydra.runtime.cwd):
-        run = _build(config, edition, overrides, saved, ranks, folder)
+        run, pool = _build(config, edition, overrides, saved, ranks, folder, began)
     if saved is not None:
         with blaming(f"Cannot resume from {resume_from or 'the checkpoint'}"):
-            run.restore(saved, experts, archive)
+            run.restore(saved, experts, archive, pool.rebuild)
     resolved: Any = OmegaConf.to_container(config, resolve=True)
     return run, resolved
 
@@ -71,7 +85,8 @@ def _build(
     saved: Checkpoint | None,
     ranks: Ranks,
     folder: Path,
-) -> TrainingRun:
+    began: float,
+) -> tuple[TrainingRun, Pool]:
     settings = TopLevelKeys.read(config)
     if settings.threads is not None:
         torch.set_num_threads(settings.threads)
@@ -82,11 +97,16 @@ def _build(
     # Drift mode is for data that changes over time, which a further pass would turn back.
     may_repeat &= not str(config.scheduler.get("_target_")).endswith(".Drift")
     stream, chosen_batch_size = _open_stream(config, settings, saved, may_repeat)
-    limits = Limits.of(settings.rounds, settings.passes, stream.info)
-    horizon = limits.length if saved is None else saved["identity"]["horizon"]
-    _fill_in(config, stream.info, settings.horizon or horizon)
-    if may_repeat and getattr(stream, "can_repeat", False):
-        limits = Limits(rounds=None, passes=None, length=None, while_gaining=True)
+    info, will_serve = stream.info, serve_keys(config) is not None
+    limits, patience = _limits(settings, info), None
+    horizon = limits.last_round if saved is None else saved["identity"]["horizon"]
+    _fill_in(config, info, settings.horizon or horizon)
+    if settings.seconds is not None and settings.rounds == "auto":
+        limits = replace(limits, rounds=None, passes=None if may_repeat else limits.passes)
+    elif may_repeat and getattr(stream, "can_repeat", False):
+        limits, patience = replace(limits, passes=None), Patience(info, config.batch_size)
+    if will_serve or (limits.last_round is None and settings.horizon is None and settings.seconds):
+        _warn_of_schedules(config)
     origin = Origin(
         identity=identity(config),
         edition=edition,
@@ -100,34 +120,68 @@ def _build(
         scheduler = build(plain(config, "scheduler"), seed=settings.seed, horizon=config.horizon)
     with blaming("score"):
         score = build_score(settings.score, stream.info, scheduler)
-    builders = expert_builders(
-        plain(config, "pool"), settings, stream.info, stream.preprocessing(), edition
-    )
+    pool = build_pool(plain(config, "pool"), settings, info, stream.preprocessing(), edition)
     selector = ranks.new_selector(
-        builders,
+        pool.builders,
+        pool.space,
         settings.budget,
         scheduler=scheduler,
         score=score,
-        blend=build_blend(settings, stream.info),
+        blend=build_blend(settings, info),
         park=folder if settings.park == "disk" else settings.park,
+        maximize=settings.maximize,
+        champion=None if settings.champion is None else str(settings.champion),
     )
     seed_all(derived_seed(settings.seed, "/rounds"))
-    is_shuffled = config.stream.get("shuffle") is True
-    options = LoopOptions(
-        limits=limits,
-        checkpoint_seconds=settings.checkpoint.get("seconds") or math.inf,
-        checkpoint_rounds=settings.checkpoint.get("rounds"),
-        show_progress=settings.progress,
-        watch_for_drift=not (is_shuffled or isinstance(scheduler, Drift)),
-    )
-    return TrainingRun(
-        selector,
+    follows_drift = isinstance(scheduler, Drift)
+    course = Course(limits, began, ranks.from_lead)
+    validator = _validator(selector, course, stream, score is None)
+    loop = Loop(selector, course, validator, ranks, settings.progress)
+    loop.plans_for_end = not (will_serve or follows_drift)
+    may_drift = loop.plans_for_end and config.stream.get("shuffle") is not True
+    every = settings.checkpoint
+    run = TrainingRun(
         stream,
-        options=options,
+        loop,
+        Feed(stream, loop, patience, DriftHint() if may_drift else None),
+        checkpoints=Checkpoints(every.get("seconds") or math.inf, every.get("rounds")),
         origin=origin,
-        ranks=ranks,
-        uses_stream_score=settings.score is None,
+        uses_stream_score=settings.score is None and not selector.maximize,
     )
+    return run, pool
+
+
+def _limits(settings: TopLevelKeys, info: StreamInfo) -> Limits:
+    """With `rounds=auto` as it is without a deadline or patience."""
+    rounds, passes = settings.rounds, settings.passes
+    if not isinstance(rounds, int):
+        rounds = _ENDLESS_ROUNDS if rounds == "auto" and info.endless else None
+        passes = passes or 1
+    return Limits(rounds, passes, settings.seconds, info.batches_per_pass, horizon=settings.horizon)
+
+
+def _validator(selector: Selector, course: Course, stream: Stream, by_default: bool) -> Validator:
+    info = stream.info
+    if not hasattr(stream, "selection") or info.task == "bandit":
+        return Validator(selector, course, None)
+    # On a few hundred rows, 0-1 error is too coarse to tell which weights are better.
+    is_coarse = by_default and stream.preprocessing()["kind"] in ("table", "text", "image")
+    metric = Metric(_mean_brier, maximize=False) if is_coarse else None
+    # In file order a model knows the latest rows best, so only the end of a pass counts.
+    stride = info.batches_per_pass if getattr(stream, "is_in_order", False) else None
+    return Validator(selector, course, Selection(stream), metric, stride or 1)
+
+
+def _mean_brier(outputs: Any, y: torch.Tensor) -> torch.Tensor:
+    return scores.brier(outputs, y).mean()
+
+
+def _warn_of_schedules(config: DictConfig) -> None:
+    if "${horizon}" in OmegaConf.to_yaml(config.pool):
+        log.warning(
+            f"The pool plans its learning rates for {config.horizon} rounds, but this run may go "
+            "on for longer at the last rate. Set horizon=, or take out the lr_scheduler."
+        )
 
 
 def _open_stream(

@@ -5,7 +5,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from mlcb_torch._run.checkpoint import Origin
+from mlcb_torch._storage.checkpoint import Origin
 from mlcb_torch.cli._config.editions import with_earlier_arguments
 from mlcb_torch.cli._config.pools import recipes
 from mlcb_torch.cli._config.settings import plain
@@ -31,6 +31,7 @@ def identity(config: DictConfig) -> dict[str, Any]:
         "stream": plain(config, "stream")["_target_"],
         "pool": recipes(plain(config, "pool")),
         **{key: plain(config, key) for key in _DECISIVE},
+        **{key: config.get(key) for key in ("maximize", "champion")},  # An own file may lack them.
     }
 
 

@@ -26,6 +26,14 @@ def plain(config: DictConfig, key: str) -> Any:
     return value
 
 
+def serve_keys(config: DictConfig) -> dict[str, Any] | None:
+    """The keys `serve.*`, if the run is to serve."""
+    keys = plain(config, "serve") if "serve" in config else {}
+    if not isinstance(keys, dict):
+        raise ValueError("Set serve.port=NUMBER, not serve itself.")
+    return None if keys.get("port") is None else keys
+
+
 def _refuse_misspelt(config: DictConfig, known: list[str]) -> None:
     """Hydra takes any key from a file. One that is nearly ours and is never used is a slip."""
     for key in map(str, config):
@@ -53,12 +61,18 @@ class TopLevelKeys:
     progress: bool
     # A user's own config.yaml may be older than these keys.
     park: str | None = None
+    seconds: float | None = None
+    maximize: bool | None = None
+    champion: str | None = None
 
     @classmethod
     def read(cls, config: DictConfig) -> "TopLevelKeys":
         keys = [f.name for f in fields(cls) if f.default is MISSING or f.name in config]
         values = {key: plain(config, key) for key in keys}
-        _refuse_misspelt(config, [*values, "resume", "stream", "pool", "scheduler"])
+        _refuse_misspelt(
+            config,
+            [*(f.name for f in fields(cls)), "resume", "serve", "stream", "pool", "scheduler"],
+        )
         for key in ("rounds", "horizon"):
             if isinstance(value := values[key], float) and value.is_integer():  # As in 1e6.
                 values[key] = int(value)
@@ -74,6 +88,10 @@ class TopLevelKeys:
                 whole_number(name, getattr(self, name))
         if self.rounds not in (None, "auto"):
             whole_number("rounds", self.rounds)
+        if self.seconds is not None:
+            number("seconds", self.seconds)
+        if not isinstance(self.maximize, bool | None):
+            raise ValueError(f"maximize must be true, false or null, got {self.maximize!r}.")
         if not isinstance(self.progress, bool):
             raise ValueError(f"progress must be true or false, got {self.progress!r}.")
         if self.park not in (None, "cpu", "disk"):

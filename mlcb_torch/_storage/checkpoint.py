@@ -1,19 +1,19 @@
 """What a checkpoint holds, and how those of earlier formats are read."""
 
 import io
+import math
 import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypedDict
 
 import torch
 
 from mlcb_torch._common.seeding import GeneratorStates
-from mlcb_torch._run.drift_hint import DriftHintState
-from mlcb_torch._run.loop import TotalsState
 from mlcb_torch._storage.archive import Archive
 
-FORMAT = 4
+FORMAT = 5
 
 
 class Origin(TypedDict):
@@ -22,7 +22,7 @@ class Origin(TypedDict):
     identity: dict[str, Any]
     """The settings that may not change, as plain values."""
     edition: int
-    """Which version's defaults it has, named by the format that the version wrote."""
+    """The set of shipped config files that it began with."""
     chosen_batch_size: int | None
     """What the stream chose, if that was left to it."""
     machine: dict[str, Any]
@@ -37,9 +37,15 @@ class Checkpoint(Origin):
     format: int
     selector: dict[str, Any]
     stream: Mapping[str, Any]
-    tally: TotalsState
-    more_passes: Mapping[str, Any] | None
-    drift_hint: DriftHintState | None
+    tally: Mapping[str, Any]
+    """The totals of what was trained on and served."""
+    patience: Mapping[str, Any] | None
+    drift_hint: Mapping[str, Any] | None
+    validation: Mapping[str, Any] | None
+    """With the best validated weights."""
+    seconds: float
+    """How much of its deadline the run has used, or 0 without one."""
+    serving: dict[str, Any] | None
     tracking: dict[str, Any]
     random: GeneratorStates
 
@@ -57,13 +63,24 @@ def read(archive: Archive) -> Checkpoint:
             f"{path} has format {version}, which is newer than this version reads ({FORMAT}). "
             "Upgrade mlcb_torch."
         )
-    if version in (1, 2, 3):
+    if version in range(1, FORMAT + 1):
+        with suppress(KeyError):
+            state = _migrated(state, version, path)
+            if state.keys() >= Checkpoint.__required_keys__:
+                return state
+    raise ValueError(f"{path} is not a checkpoint of mlcb.")
+
+
+def _migrated(state: Any, version: int, path: Path) -> Any:
+    if version <= 3:
         state |= dict.fromkeys(("chosen_batch_size", "more_passes", "drift_hint"))
         state["edition"] = version
-    if version not in range(1, FORMAT + 1) or not state.keys() >= Checkpoint.__required_keys__:
-        raise ValueError(f"{path} is not a checkpoint of mlcb.")
-    if version in (1, 2, 3):
         state["selector"]["experts"] = _WithAppendedExperts(path, state["selector"]["experts"])
+    if version <= 4:
+        state |= {"patience": None, "validation": None, "seconds": 0.0, "serving": None}
+        state["identity"] |= {"maximize": None, "champion": None}
+        if (old := state.pop("more_passes")) is not None:  # Its loss was by another measure.
+            state["patience"] = {"to_beat": math.inf, "gained_in": 0, "spent": old["finished"]}
     return state
 
 

@@ -6,11 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import torch
 from cli_toys import mlcb, summary
 
-from mlcb_torch._run.more_passes import MorePasses
-from mlcb_torch.streams.protocol import Batch, StreamInfo
+from mlcb_torch._run.patience import Patience
+from mlcb_torch.streams.protocol import StreamInfo
 from mlcb_torch.streams.table import TableStream
 
 RUN = ("stream=table", "stream.path=t.csv", "stream.target=y")
@@ -29,23 +28,24 @@ def write(rows, slope=lambda n: 1):
 
 
 def last_round(loss_at, per_pass=10, batch_size=32, inputs=1, in_order=False):
-    """Of a run in which what is served has that loss. Its state is saved and loaded throughout."""
-    rows = (torch.zeros(1, 1), torch.zeros(1, 1))
+    """Of a run whose leader validates with that loss. Its state is saved and loaded throughout."""
     info = StreamInfo("regression", (inputs,), 1, batches_per_pass=per_pass)
-    stream = SimpleNamespace(
-        info=info, is_in_order=in_order, batch_size=batch_size, selection=lambda: [rows]
+    validator = SimpleNamespace(
+        best_value=math.inf,
+        stride=per_pass if in_order else 1,
+        price=lambda: 20 if now > per_pass else None,
     )
-    selector = SimpleNamespace(predict=lambda x: x + math.sqrt(loss_at(now)))
-    rule, now = MorePasses(selector, stream), 0
-    while not rule.finished:
+    rule, now = Patience(info, batch_size), 0
+    while not rule.is_spent:
         now, state = now + 1, rule.state_dict()
-        (rule := MorePasses(selector, stream)).load_state_dict(state)
-        rule.observe(SimpleNamespace(round=now), Batch(*rows, rows if now > per_pass else None))
+        (rule := Patience(info, batch_size)).load_state_dict(state)
+        validator.best_value = min(validator.best_value, loss_at(now))
+        rule.observe(now, validator)
     return now
 
 
 def test_the_run_ends_soon_after_the_lowest_loss():
-    assert 300 < last_round(lambda now: 1) < 350
+    assert 300 < last_round(lambda now: 1) == last_round(lambda now: -1) < 350
     assert 2600 < last_round(lambda now: 1 + abs(math.log(now / 2000))) < 3300
 
 
