@@ -4,44 +4,34 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 HALVES = (torch.bfloat16, torch.float16)
-_REWRITING = ("pissa", "olora", "corda", "astra", "loftq", "lora_ga")
 
 
 def unfuse(model: nn.Module) -> None:
-    """Turn off the fused path of torch's encoder layers that have adapters, as it skips those."""
+    """Turn off the fused path of torch's encoders if it would skip a part, such as an adapter."""
     for part in model.modules():
-        is_encoder = isinstance(part, nn.TransformerEncoder | nn.TransformerEncoderLayer)
-        if is_encoder and any(hasattr(layer, "base_layer") for layer in part.modules()):
-            vars(part).update(activation_relu_or_gelu=0, use_nested_tensor=False)
+        if isinstance(part, nn.TransformerEncoder | nn.TransformerEncoderLayer):
+            inner = (type(layer) for layer in part.modules() if layer is not part)
+            if not all(kind.__module__.startswith("torch.") for kind in inner):
+                vars(part).update(activation_relu_or_gelu=0, use_nested_tensor=False)
 
 
-def rewritten_weights(model: nn.Module) -> list[Tensor]:
-    """The base's weights from which an adapter's initialisation, such as PiSSA, took a part."""
-    names = {
-        name
-        for part in model.modules()
-        for name, config in vars(part).get("peft_config", {}).items()
-        if str(getattr(config, "init_lora_weights", "")).lower().startswith(_REWRITING)
-    }
-    layers: list[Any] = [layer for layer in model.modules() if names and hasattr(layer, "lora_A")]
-    return [layer.base_layer.weight for layer in layers if not names.isdisjoint(layer.lora_A)]
+def unread_weights(model: nn.Module) -> list[str]:
+    """Those that transformers drew at random, because the checkpoint lacked them."""
+    # It marks the weights that it has read.
+    read = {name: getattr(w, "_is_hf_initialized", False) for name, w in model.named_parameters()}
+    return [name for name in read if not read[name]] if any(read.values()) else []
 
 
-def unsaved_weights(model: nn.Module) -> list[str]:
-    """Frozen weights that transformers drew at random, because the checkpoint lacked them."""
+def _unsaved_weights(model: Any) -> list[str]:
     of_adapters = {"original_module", *getattr(model, "peft_config", ())}
-    frozen = {
-        name: getattr(weight, "_is_hf_initialized", False)  # Set on those that it has read.
-        for name, weight in model.named_parameters()
-        if not weight.requires_grad and of_adapters.isdisjoint(name.split("."))
-    }
-    return [name for name, is_read in frozen.items() if not is_read] if any(frozen.values()) else []
+    unread = (name for name in unread_weights(model) if of_adapters.isdisjoint(name.split(".")))
+    return [name for name in unread if not model.get_parameter(name).requires_grad]
 
 
-def needs_labels(model: Any) -> bool:
+def _needs_labels(model: Any) -> bool:
     """Whether it is an encoder and decoder that makes the decoder's inputs of the `labels`."""
     is_pair = getattr(getattr(model, "config", None), "is_encoder_decoder", False) is True
     return is_pair and hasattr(model, "can_generate") and model.can_generate()
@@ -50,10 +40,11 @@ def needs_labels(model: Any) -> bool:
 def pitfalls(model: nn.Module, optimizers: list[Any], x: Any) -> Iterator[str]:
     """What to warn of at an expert's first batch."""
     given = x if isinstance(x, Mapping) else ()
-    if needs_labels(model) and not any(key.startswith(("labels", "decoder_")) for key in given):
+    if _needs_labels(model) and not any(key.startswith(("labels", "decoder_")) for key in given):
         yield (
             "The model has a decoder, but x gives it no inputs. Put the labels into x too, as "
-            'x["labels"], or it cannot learn from the earlier ones.'
+            'x["labels"] (in the command, by stream.target_in_x=true), or it cannot learn from '
+            "the earlier ones."
         )
     for group in (group for optimizer in optimizers for group in optimizer.param_groups):
         halves = [w.detach() for w in group["params"] if w.requires_grad and w.dtype in HALVES]
@@ -66,7 +57,7 @@ def pitfalls(model: nn.Module, optimizers: list[Any], x: Any) -> Iterator[str]:
                     "and give the expert autocast instead."
                 )
                 break
-    if type(model).__module__.startswith("peft.") and (names := unsaved_weights(model)):
+    if type(model).__module__.startswith("peft.") and (names := _unsaved_weights(model)):
         yield (
             f"The checkpoint lacked {names[0]}, which is frozen, so a saved adapter will lack it "
             "too and answer differently. Add its layer to the adapter's modules_to_save."

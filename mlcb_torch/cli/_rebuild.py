@@ -11,13 +11,16 @@ from torch import nn
 
 from mlcb_torch import models
 from mlcb_torch._run.folder import CONFIGS
+from mlcb_torch.cli._config.editions import PRESENT, with_earlier_arguments
 from mlcb_torch.cli._config.errors import blaming
 from mlcb_torch.cli._config.networks import build_model, fitted_if_torchvision
-from mlcb_torch.cli._config.pools import recipes
+from mlcb_torch.cli._config.pools import recipe_of
 
 _HARMLESS = {f"mlcb_torch.models.{name}" for name in models.__all__} | {
     f"torch.nn.{name}" for name in nn.modules.__all__
 }
+_EDITIONS = {1: 3, 2: 4}
+"""By an export's format, the last edition that wrote it for a pretrained network."""
 
 
 def rebuild_model(
@@ -33,22 +36,24 @@ def rebuild_model(
         raise ValueError(f"{path} is missing. Copy the run's whole folder, {CONFIGS} included.")
     with blaming(str(path)):
         config = yaml.safe_load(path.read_bytes())  # OmegaConf would evaluate ${...}.
-        pool = recipes(config.get("pool") if isinstance(config, dict) else None)
-    if "model" not in pool.get(name, {}) or "_target_" in pool[name]:
-        raise ValueError(f"{path} describes no network for the expert {name!r}.")
-    spec = fitted_if_torchvision(pool[name]["model"])
+        pool = config.get("pool") if isinstance(config, dict) else None
+        recipe = recipe_of(pool, name, description.get("params"))
+    if "model" not in recipe or "_target_" in recipe:
+        raise ValueError(
+            f"{path} describes no network for the expert {name!r}. Build it in Python, and give "
+            "it to mlcb_torch.export.load_best_model as model=."
+        )
+    spec = fitted_if_torchvision(recipe["model"])
     if not trust and (foreign := sorted(set(_targets(spec, set())) - _HARMLESS)):
         raise ValueError(
             f"Building this model would run {', '.join(map(repr, foreign))}, as {path} asks. If "
             "you trust whoever made the run, pass --trust-code, in the folder that has that code."
         )
-    if description["format"] == 1 and isinstance(spec, Mapping):  # No fitted network has it.
-        spec = {**spec, "_fit_": False}
     if trust and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     with blaming(f"The model of {name!r}"):
         return build_model(
-            spec,
+            with_earlier_arguments(spec, _EDITIONS.get(description["format"], PRESENT)),
             description["input_shape"],
             description["outputs"],
             preprocessing=description["preprocessing"],

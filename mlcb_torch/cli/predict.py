@@ -10,13 +10,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from mlcb_torch._common.text import encodable, printable, spreadsheet_text, with_options
 from mlcb_torch._storage.files import replacing
-from mlcb_torch.export import BestModel, Prediction, load_best_model
-from mlcb_torch.export._architecture import is_described
-from mlcb_torch.export._files import DESCRIPTION, WEIGHTS, read_description
+
+if TYPE_CHECKING:  # These load torch, which `--help` need not wait for.
+    from mlcb_torch.export import BestModel, Prediction
 
 __all__ = ["main"]
 
@@ -117,7 +117,11 @@ def _predict(options: argparse.Namespace) -> int:
     return _INCOMPLETE if unanswered else 0
 
 
-def _load(run_dir: Path, trust: bool) -> BestModel:
+def _load(run_dir: Path, trust: bool) -> "BestModel":
+    from mlcb_torch._storage.export import read_description
+    from mlcb_torch.export import load_best_model
+    from mlcb_torch.export._architecture import is_described
+
     description = read_description(run_dir)
     if is_described(description):
         return load_best_model(run_dir)
@@ -126,7 +130,7 @@ def _load(run_dir: Path, trust: bool) -> BestModel:
     return load_best_model(run_dir, rebuild_model(run_dir, description, trust))
 
 
-def _answer(prediction: Prediction, listed: Sequence[str]) -> list[Any]:
+def _answer(prediction: "Prediction", listed: Sequence[str]) -> list[Any]:
     value, chances = prediction.value, prediction.probabilities
     if chances is None:
         return [] if value is None else [value]
@@ -142,6 +146,8 @@ def _cell(value: Any, on_screen: bool) -> Any:
 
 
 def _check_output(options: argparse.Namespace) -> None:
+    from mlcb_torch._storage.export import DESCRIPTION, WEIGHTS
+
     output = options.output
     if output.is_dir() or not output.parent.is_dir():
         raise ValueError(f"--output must be a file in a folder that exists, got {output}.")

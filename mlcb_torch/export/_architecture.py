@@ -11,8 +11,9 @@ import torch
 from torch import nn
 
 from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._common.torch_private import uncompiled
 from mlcb_torch.export._layers import build_layers, describe_layers
-from mlcb_torch.export._likeness import difference, plain_name, uncompiled
+from mlcb_torch.export._likeness import difference, plain_name
 from mlcb_torch.pretrained import _description as pretrained
 
 

@@ -6,15 +6,15 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._storage.export import read_description, read_weights
 from mlcb_torch.export import _inputs
 from mlcb_torch.export._architecture import build_architecture
-from mlcb_torch.export._files import read_description, read_weights, renamed
-from mlcb_torch.export._likeness import difference, outputs_of, plain_name
-from mlcb_torch.streams.table import decode_numbers, encode_rows
+from mlcb_torch.export._likeness import difference, outputs_of, plain_name, renamed
+from mlcb_torch.streams.table import encode_rows
+from mlcb_torch.streams.table._encode.records import decode_outputs
 
 log = logging.getLogger("mlcb_torch")
 
@@ -77,37 +77,17 @@ class BestModel:
         return (prediction for batch in batches for prediction in self._answers(batch))
 
     def _answers(self, batch: _inputs.Inputs) -> Iterator[Prediction]:
-        outputs = outputs_of(self.model, batch.x)
-        values = self._decoded(outputs.cpu().double().reshape(len(batch.x), -1)).tolist()
-        for row, kept, place, problem in zip(values, *batch[1:], strict=True):
-            if not problem and not all(map(math.isfinite, row)):
+        outputs = outputs_of(self.model, batch.x).cpu().double().reshape(len(batch.x), -1)
+        answers = decode_outputs(outputs.numpy(), self.labels, self._preprocessing)
+        for (value, chances), kept, place, problem in zip(answers, *batch[1:], strict=True):
+            numbers: Any = [value] if chances is None else chances.values()
+            if not problem and not all(map(math.isfinite, numbers)):
                 problem = f"{place}: the model's answer is not finite."
-            if problem:
-                yield Prediction(None, None, kept, problem)
-            elif self.labels is None:
-                yield Prediction(row[0], None, kept)
-            else:
-                chances = dict(zip(self.labels, row, strict=True))
-                yield Prediction(self.labels[self._choice(row)], chances, kept)
-
-    def _choice(self, chances: list[float]) -> int:
-        """The likeliest class. Beside a rare one, the usual class must pass a higher bar."""
-        classes = list(range(len(chances)))
-        usual = self._preprocessing.get("target", {}).get("usual")
-        if usual is not None:
-            if chances[usual["label"]] > usual["above"]:
-                return usual["label"]
-            classes.remove(usual["label"])
-        return max(classes, key=chances.__getitem__)
-
-    def _decoded(self, outputs: Tensor) -> Tensor:
-        if self.labels is None:
-            numbers = decode_numbers(outputs, self._preprocessing)
-            return torch.tensor(numbers, dtype=torch.float64)[:, None]
-        if outputs.shape[1] == 1:  # One logit for two classes.
-            outputs = torch.cat([torch.zeros_like(outputs), outputs], dim=1)
-        # A pipe's model has spare outputs, for classes that never came.
-        return outputs[:, : len(self.labels)].softmax(dim=1)
+            yield (
+                Prediction(None, None, kept, problem)
+                if problem
+                else Prediction(value, chances, kept)
+            )
 
 
 def load_best_model(run_dir: str | os.PathLike[str], model: nn.Module | None = None) -> BestModel:
@@ -132,7 +112,8 @@ def load_best_model(run_dir: str | os.PathLike[str], model: nn.Module | None = N
         model.load_state_dict(weights, assign=not is_given)
     except RuntimeError as error:
         raise ValueError(f"The weights of {name!r} do not fit this network. {error}") from None
-    if unlike := difference(model.eval(), description):
+    # Through training mode, as a model may compute something from its weights when it leaves it.
+    if unlike := difference(model.train().eval(), description):
         log.warning("%r %s", name, unlike)
     return BestModel(model, description)
 

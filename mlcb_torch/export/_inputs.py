@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mlcb_torch.streams.pictures import find_pictures, read_picture, standardise
+
 _BATCH_PICTURES, _BATCH_PIXELS = 64, 1 << 21
 
 
@@ -22,12 +24,6 @@ class Inputs(NamedTuple):
 def from_pictures(
     path: str | os.PathLike[str], preprocessing: Mapping[str, Any]
 ) -> Iterator[Inputs]:
-    from mlcb_torch.streams.pictures import (
-        find_pictures,
-        read_picture,
-        standardise,
-    )  # Needs Pillow.
-
     root, shape = Path(path).expanduser(), preprocessing["shape"]
     if not root.exists():
         raise FileNotFoundError(f"There is no picture or folder {root.absolute()}.")
@@ -37,11 +33,11 @@ def from_pictures(
     size = max(1, min(_BATCH_PICTURES, _BATCH_PIXELS // math.prod(shape)))
     for start in range(0, len(files), size):
         batch = files[start : start + size]
-        pixels = torch.zeros(len(batch), *shape, dtype=torch.uint8)
+        pixels = torch.zeros(len(batch), *shape)
         problems: list[str | None] = [None] * len(batch)
         for index, file in enumerate(batch):
             try:
-                pixels[index] = read_picture(file, shape)
+                pixels[index] = read_picture(file, shape, deep="deep" in preprocessing)
             except ValueError as error:
                 problems[index] = str(error)
         x = standardise(pixels, preprocessing["mean"], preprocessing["std"])

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from mlcb_torch._common.torch_private import forward_hooks
 from mlcb_torch.models._table_inputs import TableInputs
 
 _BATCH_NORM = ("num_features", "eps", "momentum", "affine", "track_running_stats")
@@ -33,7 +34,7 @@ def describe_layers(model: nn.Module) -> list[dict[str, Any]] | None:
     """Each layer's class and its arguments. None for any other kind of model."""
     if type(model) is not nn.Sequential or not all(map(_is_known, model)):
         return None
-    if any(module._forward_hooks or module._forward_pre_hooks for module in model.modules()):
+    if any(map(forward_hooks, model.modules())):
         return None
     layers = [{"type": type(layer).__name__, "args": _arguments(layer)} for layer in model]
     same_keys = build_layers(layers).state_dict().keys() == model.state_dict().keys()

@@ -7,37 +7,46 @@ list of those, and the model's outputs for one fixed input.
 import inspect
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from mlcb_torch._common.calling import call
 from mlcb_torch._common.interrupts import reraise_interrupt
-from mlcb_torch._common.tensors import logits_of
-from mlcb_torch.pretrained._wrappers import gives_texts
+from mlcb_torch._common.tensors import logits_of, to_device
+from mlcb_torch._common.torch_private import (
+    COMPILED_PART,
+    forward_hook_kinds,
+    layer_versions,
+    uncompiled,
+)
+from mlcb_torch.pretrained._texts import gives_texts
 
 _PROBED_OUTPUTS = 16
 _PROBED_TEXTS = ["Is this the model that was exported?", "Yes."]
-_COMPILED = "_orig_mod"
-_HOOKS = {"_forward_pre_hooks": "forward pre-hook", "_forward_hooks": "forward hook"}
-
-
-def uncompiled(model: nn.Module) -> nn.Module:
-    return getattr(model, _COMPILED, model)
 
 
 def plain_name(name: str) -> str:
     """A weight's or submodule's name as it is without `torch.compile`."""
-    return ".".join(part for part in name.split(".") if part != _COMPILED)
+    return ".".join(part for part in name.split(".") if part != COMPILED_PART)
+
+
+def renamed(state: dict[str, Any], rename: Callable[[str], str]) -> dict[str, Any]:
+    """A module's state under other names. Its layers' versions follow."""
+    result = OrderedDict((rename(name), value) for name, value in state.items())
+    if isinstance(state, OrderedDict):
+        layer_versions(result).update({rename(n): v for n, v in layer_versions(state).items()})
+    return result
 
 
 def outputs_of(model: nn.Module, x: Any) -> Any:
-    if isinstance(x, Tensor):
-        x = x.to(next(model.parameters(), x).device)
+    x = to_device(x, next(model.parameters(), torch.empty(0)).device)
     with torch.no_grad():
-        return logits_of(model(x))
+        return logits_of(call(model, x))
 
 
 def probe(model: nn.Module, description: Mapping[str, Any]) -> list[float] | None:
@@ -46,6 +55,8 @@ def probe(model: nn.Module, description: Mapping[str, Any]) -> list[float] | Non
     x: Any = torch.arange(math.prod(shape), dtype=torch.float32).sin().reshape(1, *shape)
     if gives_texts(description["preprocessing"]):
         x = list(_PROBED_TEXTS)
+    elif getattr(model, "main_input_name", None) == "input_ids":
+        x = (x.abs() * 4).long()
     try:
         with _evaluating(model):
             values = outputs_of(model, x).flatten()[:_PROBED_OUTPUTS].float().tolist()
@@ -60,9 +71,7 @@ def patches(model: nn.Module) -> list[str]:
     found = set()
     for name, part in model.named_modules():
         where = plain_name(name) or "the whole model"
-        found |= {
-            f"a {hook} on {where}" for key, hook in _HOOKS.items() if getattr(part, key, None)
-        }
+        found |= {f"a {hook} on {where}" for hook in forward_hook_kinds(part)}
         if uncompiled(part) is part:  # Compiling is done by such a patch.
             methods = (key for key in vars(part) if inspect.isfunction(getattr(type(part), key, 0)))
             found |= {f"a patched {method} on {where}" for method in methods}

@@ -12,10 +12,9 @@ import torch
 from torch import nn
 
 from mlcb_torch._common.checks import whole_number
-from mlcb_torch.pretrained import _inputs
+from mlcb_torch.pretrained import _pictures, _texts
 from mlcb_torch.pretrained._libraries import library
-from mlcb_torch.pretrained._tuning import check_tuning, tuned_copy
-from mlcb_torch.pretrained._wrappers import TextModel, Tokenizer, drop_decoder, gives_texts
+from mlcb_torch.pretrained._tuning import check_tuning, copy_to_tune
 
 _SMALLEST_SIDE = 64
 
@@ -25,7 +24,7 @@ def text_classifier(
     name: str = "sentence-transformers/all-MiniLM-L6-v2",
     tune: str = "full",
     *,
-    max_tokens: int = _inputs.MAX_TOKENS,
+    max_tokens: int | None = _texts.MAX_TOKENS,
     share: float = 0.25,
     rank: int = 8,
     targets: Sequence[str] | None = None,
@@ -41,21 +40,20 @@ def text_classifier(
         outputs: The number of classes, or 1 for a number.
         name: A model of the Hugging Face hub, or a folder that `save_pretrained` wrote.
         tune, share, rank, targets: What is trained besides the head, as for `tuned_copy`.
-        max_tokens: A longer text is cut off.
+        max_tokens: A longer text is cut off. None leaves only the checkpoint's own limit.
         preprocessing: The stream's, if there is one, to check that it gives texts.
     """
     check_tuning(tune, share, rank)
     whole_number("outputs", outputs)
-    whole_number("max_tokens", max_tokens, 2)
-    if preprocessing is not None and not gives_texts(preprocessing):
+    if max_tokens is not None:
+        whole_number("max_tokens", max_tokens, 2)
+    if preprocessing is not None and not _texts.gives_texts(preprocessing):
         raise ValueError("This network reads texts, which the stream does not give.")
     base = _base(name, device, timm_channels=None)
     if max_tokens not in base.tokenizers:
-        base.tokenizers[max_tokens] = _inputs.load_tokenizer(
-            _located(name), base.network.config, max_tokens
-        )
-    network = tuned_copy(base.network, tune, share=share, rank=rank, targets=targets)
-    return TextModel(network, base.tokenizers[max_tokens]).add_head(["a"], outputs)
+        base.tokenizers[max_tokens] = _texts.tokenizer_for(base.network, max_tokens, {})
+    network = copy_to_tune(base.network, tune, (), share, rank, targets)
+    return _texts.TextModel(network, base.tokenizers[max_tokens]).add_head(["a"], outputs)
 
 
 def image_classifier(
@@ -65,6 +63,7 @@ def image_classifier(
     tune: str = "full",
     *,
     size: int | None = None,
+    processor: bool = True,
     share: float = 0.25,
     rank: int = 8,
     targets: Sequence[str] | None = None,
@@ -73,7 +72,7 @@ def image_classifier(
 ) -> nn.Module:
     """A model from grey or colour pictures, as bytes or in [0, 1], to `outputs` values for each.
 
-    It has the `.network` of timm or transformers, which gets the pictures standardised as it was
+    It has the `.network` of timm or transformers, which gets the pictures prepared as it was
     trained, and a `.head`. Models of one `name` and `device` share their frozen weights.
 
     Args:
@@ -81,22 +80,24 @@ def image_classifier(
         outputs: The number of classes, or 1 for a number.
         name: A model of timm or of the Hugging Face hub, or a folder that holds one.
         tune, share, rank, targets: What is trained besides the head, as for `tuned_copy`.
-        size: The side that the network gets the pictures in. Unless given, it is their own but at
-            least 64, or the network's own if it takes no other.
+        size: The side that the network gets the pictures in. Unless given, a checkpoint's image
+            processor decides. Otherwise it is their own but at least 64, or the network's own if
+            it takes no other.
+        processor: If False, only the mean and deviation of the checkpoint's processor are used.
         preprocessing: The stream's, if there is one. Its standardising is undone.
     """
     check_tuning(tune, share, rank)
     whole_number("outputs", outputs)
-    grey = _inputs.picture_shape(input_shape)[0] == 1
+    grey = _pictures.picture_shape(input_shape)[0] == 1
     channels = (3 if grey else input_shape[0]) if _timm_name(name) else None
     base = _base(name, device, channels)
-    network = tuned_copy(base.network, tune, share=share, rank=rank, targets=targets)
+    network = copy_to_tune(base.network, tune, (), share, rank, targets)
     recipe = None if channels is None else timm_recipe(base.network, _headless(channels))
-    model = _inputs.fit_to_pictures(
+    model = _pictures.fit_to_pictures(
         network,
         input_shape,
-        base.statistics,
-        preprocessing,
+        base.preparation if processor else base.preparation._replace(processor=None),
+        preprocessing or {},
         size=size,
         smallest=_SMALLEST_SIDE,
         timm=recipe,
@@ -116,12 +117,12 @@ def timm_recipe(network: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
 class _Base:
     network: Any
     device: torch.device
-    tokenizers: dict[int, Tokenizer] = field(default_factory=dict)
+    tokenizers: dict[int | None, _texts.Tokenizer] = field(default_factory=dict)
     """By their `max_tokens`."""
 
     @functools.cached_property
-    def statistics(self) -> _inputs.Statistics | None:
-        return _inputs.own_statistics(self.network)
+    def preparation(self) -> _pictures.Preparation:
+        return _pictures.own_preparation(self.network, {})
 
     def is_untouched(self) -> bool:
         """Moving, casting or unfreezing one of its copies does the same to the shared weights."""
@@ -141,8 +142,10 @@ def _base(name: str, device: str | torch.device, timm_channels: int | None) -> _
         with _loading(name):
             if timm_channels is None:
                 loader = library("transformers").AutoModel
-                network = loader.from_pretrained(source, trust_remote_code=False)
-                drop_decoder(network)
+                network = loader.from_pretrained(
+                    source, trust_remote_code=False, dtype=torch.float32
+                )
+                _texts.drop_decoder(network)
             else:
                 arguments = _headless(timm_channels)
                 network = library("timm").create_model(_timm_name(name), True, **arguments)

@@ -12,11 +12,14 @@ from typing import Any, cast
 from torch import nn
 
 from mlcb_torch.pretrained._libraries import comes_from, library, without_adapters
+from mlcb_torch.pretrained._pictures import PictureModel
+from mlcb_torch.pretrained._texts import TextModel, Tokenizer
 from mlcb_torch.pretrained._tuning import with_adapters
-from mlcb_torch.pretrained._wrappers import PictureModel, TextModel, Tokenizer
 
 _LOADS_CODE = re.compile(r"^_|implementation|auto_map|custom_|quantization|kernels")
-_LOADS_FILES = re.compile(r"^(backbone(_kwargs)?|model_args|use_(pretrained|timm)_backbone)$")
+_LOADS_FILES = re.compile(
+    r"^(backbone(_kwargs)?|model_args|use_(pretrained|timm)_backbone|repo_path|class_info_file)$"
+)
 _TIMM_WORDS = ("model_name", "global_pool", "act_layer", "norm_layer")
 
 
@@ -46,6 +49,8 @@ def describe(model: Any) -> dict[str, Any] | None:
             "heads": copied,
             "task": lora.task_type,
         }
+        if any(type(layer).__name__ == "LoraConvolution" for layer in bare.modules()):
+            description["lora"]["own_convolutions"] = True
     if is_wrapped and model.head is not None:
         description["head"] = [model.head.in_features, model.head.out_features]
     if type(model) is TextModel:
@@ -53,6 +58,8 @@ def describe(model: Any) -> dict[str, Any] | None:
     elif is_wrapped:
         scale, shift = model.scale.flatten().tolist(), model.shift.flatten().tolist()
         description["pictures"] = {"scale": scale, "shift": shift, "size": model.size}
+        if model.processor is not None:
+            description["pictures"]["processor"] = _harmless(model.processor.settings)
     return description
 
 
@@ -61,11 +68,13 @@ def build(description: Mapping[str, Any]) -> nn.Module:
     timm = description.get("timm")
     network = _from_timm(timm) if timm else _from_transformers(description["transformers"])
     if "lora" in description:
-        network = with_adapters(network, **description["lora"])
+        network = with_adapters(network, **{"own_convolutions": False, **description["lora"]})
     model: TextModel | PictureModel
     if "tokenizer" in description:
         model = TextModel(network, Tokenizer(**description["tokenizer"]))
     elif "pictures" in description:
+        if _harmless(description["pictures"]) != description["pictures"]:
+            raise ValueError("The image processor has an option that an export may not set.")
         model = PictureModel(network, **description["pictures"], timm=timm)
     else:
         return network

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from mlcb_torch.pretrained import _inputs
+from mlcb_torch._common.libraries import HALVES
+from mlcb_torch.pretrained import _pictures, _texts
 from mlcb_torch.pretrained._classifiers import timm_recipe
 from mlcb_torch.pretrained._libraries import LIBRARIES, comes_from, library, without_adapters
-from mlcb_torch.pretrained._wrappers import TextModel, Wrapper, gives_texts
+from mlcb_torch.pretrained._texts import gives_texts
+from mlcb_torch.pretrained._wrapper import Wrapper
 
 Spec = Mapping[str, Any]
 
@@ -32,7 +34,7 @@ def sized(spec: Any, input_shape: Sequence[int], outputs: int) -> Any:
     """The spec with the classes and the channels that it leaves open filled in."""
     target = str(spec.get("_target_")) if isinstance(spec, Mapping) else ""
     if _TIMM_NETWORK.fullmatch(target):
-        channels = _inputs.picture_shape(input_shape)[0]
+        channels = _pictures.picture_shape(input_shape)[0]
         return {"num_classes": outputs, "in_chans": channels, **spec}
     if target == "peft.get_peft_model" and "model" in spec:
         return {**spec, "model": sized(spec["model"], input_shape, outputs)}
@@ -51,35 +53,46 @@ def fitted(
     input_shape: Sequence[int],
     outputs: int,
     preprocessing: Mapping[str, Any],
+    is_basic: bool,
 ) -> nn.Module:
-    """A network of these libraries with its tokenizer or input statistics. Others stay as is."""
+    """A network of these libraries with its inputs' preparation. Others stay as they are.
+
+    Args:
+        is_basic: Cut texts at 128 tokens, and use only the statistics of an image processor.
+    """
     bare: Any = without_adapters(model)
     inner = spec.get("model", {}) if bare is not model else spec
     if not str(inner.get("_target_")).startswith(LIBRARIES):
         return model  # The user's own function has made it as they want it.
+    is_coarse = any(w.requires_grad and w.dtype in HALVES for w in model.parameters())
+    if is_coarse and inner.keys().isdisjoint({"dtype", "torch_dtype"}):
+        model.float()  # It came as it was stored, in a precision that would swallow small steps.
     wrapper: Wrapper
     example: Any = torch.zeros(1, *input_shape)
     if _TIMM_NETWORK.fullmatch(inner["_target_"]) and hasattr(bare, "pretrained_cfg"):
-        is_trained = inner.get("pretrained") or inner.get("checkpoint_path")
-        statistics = _inputs.own_statistics(bare) if is_trained else None
+        is_trained = bool(inner.get("pretrained") or inner.get("checkpoint_path"))
         options = {key: value for key, value in inner.items() if not key.startswith(_TIMM_LOADING)}
+        own = _preparation(bare, {}, is_basic) if is_trained else _pictures.Preparation()
         recipe = timm_recipe(bare, options)
-        wrapper = _inputs.fit_to_pictures(
-            model, input_shape, statistics, preprocessing, timm=recipe
-        )
+        wrapper = _pictures.fit_to_pictures(model, input_shape, own, preprocessing, timm=recipe)
     elif not comes_from("transformers", bare) or not hasattr(bare, "main_input_name"):
         return model
     elif gives_texts(preprocessing):
-        tokenizer = _inputs.load_tokenizer(bare.name_or_path, bare.config, _inputs.MAX_TOKENS)
-        if getattr(bare.config, "pad_token_id", None) is None:  # GPT-2 finds a text's end by it.
-            bare.config.pad_token_id = tokenizer.pad_id
-        wrapper, example = TextModel(model, tokenizer), ["a"]
-    elif bare.main_input_name == "pixel_values" and len(input_shape) == 3:
-        statistics = _inputs.own_statistics(bare)
-        wrapper = _inputs.fit_to_pictures(model, input_shape, statistics, preprocessing)
+        tokenizer = _texts.tokenizer_for(model, _texts.MAX_TOKENS if is_basic else None, inner)
+        wrapper, example = _texts.TextModel(model, tokenizer), ["a"]
+    elif (
+        bare.main_input_name == "pixel_values" and len(input_shape) == 3 and not bare.can_generate()
+    ):
+        own = _preparation(bare, inner, is_basic)
+        wrapper = _pictures.fit_to_pictures(model, input_shape, own, preprocessing)
     else:
-        return model.train()  # The data set has tokenized its texts.
+        return model.train()  # The data set has prepared its inputs.
     return _with_outputs(wrapper, example, outputs)
+
+
+def _preparation(network: Any, hub: Spec, is_basic: bool) -> _pictures.Preparation:
+    own = _pictures.own_preparation(network, hub)
+    return own._replace(processor=None) if is_basic else own
 
 
 def _with_outputs(model: Wrapper, example: Any, outputs: int) -> Wrapper:

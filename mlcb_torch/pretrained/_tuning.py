@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from torch import nn
 
 from mlcb_torch._common.checks import number, whole_number
+from mlcb_torch._common.libraries import unfuse, unread_weights
 from mlcb_torch.pretrained._libraries import library
 
 _WAYS = ("head", "partial", "lora", "full")
@@ -29,14 +30,30 @@ def tuned_copy(
     Args:
         tune: What is trained besides the `head`. `"head"`: nothing. `"partial"`: the last layers.
             `"lora"`: low-rank adapters; the copy is then a `peft.PeftModel`. `"full"`: everything.
-        head: The names of submodules that are always trained, such as `"classifier"`.
+        head: The names of submodules that are always trained, such as `"classifier"`. With
+            `"lora"`, so are those that transformers drew at random as the checkpoint lacked them.
         share: For `"partial"`, how many of the layers that have weights are trained.
         rank: For `"lora"`, the adapters' rank.
         targets: For `"lora"`, the names of the layers to adapt, or the ends of their names. Unless
             given, they are peft's choice for the architecture, or else all that can be adapted.
     """
-    check_tuning(tune, share, rank)
     heads = [head] if isinstance(head, str) else list(head)
+    if tune == "lora":  # Only what is trained is saved with an adapter.
+        layers = dict.fromkeys(name.rpartition(".")[0] for name in unread_weights(model))
+        within = tuple(f"{name}." for name in heads)
+        heads += [name for name in layers if name and not f"{name}.".startswith(within)]
+    return copy_to_tune(model, tune, heads, share, rank, targets)
+
+
+def copy_to_tune(
+    model: nn.Module,
+    tune: str,
+    heads: Sequence[str],
+    share: float,
+    rank: int,
+    targets: Sequence[str] | None,
+) -> nn.Module:
+    check_tuning(tune, share, rank)
     if unknown := set(heads) - dict(model.named_modules()).keys():
         known = ", ".join(dict(model.named_children()))
         raise ValueError(f"head must name a submodule, such as {known}, got {min(unknown)!r}.")
@@ -70,7 +87,9 @@ def with_adapters(
     targets: Sequence[str],
     heads: Sequence[str],
     task: str | None = None,
+    own_convolutions: bool = True,
 ) -> nn.Module:
+    """With `own_convolutions`, subclasses of `nn.Conv2d` get an adapter that suits them."""
     peft = library("peft")
     config = peft.LoraConfig(
         task_type=task,
@@ -80,7 +99,15 @@ def with_adapters(
         modules_to_save=list(heads) or None,
         fan_in_fan_out=any(map(_is_transposed, model.modules())),
     )
-    return peft.get_peft_model(model, config)
+    kinds = {type(layer) for layer in model.modules() if isinstance(layer, nn.Conv2d)} - {nn.Conv2d}
+    if kinds and own_convolutions:
+        from mlcb_torch.pretrained._lora_convolution import LoraConvolution
+
+        # peft documents this method, for all its underscore.
+        config._register_custom_module(dict.fromkeys(kinds, LoraConvolution))  # noqa: SLF001
+    adapted = peft.get_peft_model(model, config)
+    unfuse(adapted)
+    return adapted
 
 
 def rest_frozen_parts(model: nn.Module) -> nn.Module:

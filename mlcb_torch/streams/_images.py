@@ -18,7 +18,7 @@ _SAMPLED_FOR_STATISTICS = 2000
 
 class Split(NamedTuple):
     pixels: np.ndarray
-    """uint8 [N, channels, height, width]."""
+    """[N, channels, height, width]: uint8, or floats on the same scale for deeper files."""
     labels: np.ndarray
 
 
@@ -44,7 +44,8 @@ class ImageStream(IndexedStream):
         self.info = StreamInfo(
             "classification", shape, len(names), tuple(names), self.batches_per_pass
         )
-        self._mean, self._std = _statistics(train.pixels)
+        self._statistics = _statistics(train.pixels)
+        self._mean, self._std = self._statistics["mean"], self._statistics["std"]
 
     def training(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         return self._take(self._train, rows)
@@ -54,7 +55,7 @@ class ImageStream(IndexedStream):
 
     def preprocessing(self) -> dict[str, Any]:
         shape = list(self.info.input_shape)
-        return {"kind": "image", "shape": shape, "mean": self._mean, "std": self._std}
+        return {"kind": "image", "shape": shape, **self._statistics}
 
     def _take(self, split: Split, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         x = standardise(torch.from_numpy(split.pixels[rows]), self._mean, self._std)
@@ -66,12 +67,28 @@ class ImageStream(IndexedStream):
         return spawned(self.seed, *purpose).permutation(count)
 
 
-def _statistics(pixels: np.ndarray) -> tuple[list[float], list[float]]:
+def _statistics(pixels: np.ndarray) -> dict[str, list[float]]:
     """Each channel's mean and standard deviation, over evenly spaced images."""
+    sample = pixels[:: math.ceil(len(pixels) / _SAMPLED_FOR_STATISTICS)]
+    if pixels.dtype != np.uint8:
+        return _deep_statistics(sample)
     counts = np.zeros((pixels.shape[1], 256))
-    for image in pixels[:: math.ceil(len(pixels) / _SAMPLED_FOR_STATISTICS)]:
+    for image in sample:
         counts += [np.bincount(channel.ravel(), minlength=256) for channel in image]
     shares, levels = counts / counts.sum(axis=1, keepdims=True), np.arange(256) / 255
     mean = (shares * levels).sum(axis=1)
     std = np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(axis=1))
-    return mean.round(4).tolist(), np.where(std < 1e-3, 1.0, std).round(4).tolist()
+    return {"mean": mean.round(4).tolist(), "std": np.where(std < 1e-3, 1.0, std).round(4).tolist()}
+
+
+def _deep_statistics(sample: np.ndarray) -> dict[str, list[float]]:
+    """Also the levels that a pretrained network is to see as black and white."""
+    rng = np.random.default_rng(0)
+    some = [rng.choice(image.reshape(len(image), -1), 1024, axis=1) for image in sample]
+    levels = np.hstack(some).astype(np.float64) / 255
+    std, (black, white) = levels.std(axis=1), np.quantile(levels, [0.001, 0.999])
+    return {
+        "mean": levels.mean(axis=1).tolist(),
+        "std": np.where(std < 1e-7, 1.0, std).tolist(),
+        "deep": [float(black), float(white)] if white > black else [0.0, 1.0],
+    }

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, TypedDict
 
 import numpy as np
-from torch import Tensor
 
 from mlcb_torch._common.checks import whole_number
 from mlcb_torch.streams._shuffle import permutation
@@ -16,8 +15,8 @@ __all__ = ["FiniteStream", "GeneratedStream", "IndexedStream"]
 
 log = logging.getLogger("mlcb_torch")
 
-Examples = tuple[Any, Tensor]
-"""Some examples' inputs `x` and targets `y`."""
+Examples = tuple[Any, Any]
+"""Some examples' inputs `x` and targets `y`, which are a tensor unless the task is "custom"."""
 
 _FEW_TO_SELECT_ON = 50
 
@@ -91,8 +90,15 @@ class FiniteStream(ABC):
     def holdout(self) -> Iterator[Examples]:
         repeated = self.batches_per_pass is not None and self.batches > self.batches_per_pass
         rows = np.sort(self._halves()[1]) if repeated else np.arange(self.held_out_count)
-        for start in range(0, len(rows), self.holdout_batch):
-            yield self.held_out(rows[start : start + self.holdout_batch])
+        return self._in_batches(rows)
+
+    def selection(self) -> Iterator[Examples]:
+        """The held-out examples that experts are scored on once the data repeats."""
+        return self._in_batches(self._halves()[0])
+
+    def _in_batches(self, rows: np.ndarray) -> Iterator[Examples]:
+        size = self.holdout_batch
+        return (self.held_out(rows[start : start + size]) for start in range(0, len(rows), size))
 
     def _shuffled(self, count: int, lap: int | None = None) -> np.ndarray:
         """The order of a pass or, without `lap`, of the held-out examples."""
@@ -208,7 +214,7 @@ class GeneratedStream(ABC):
     info: StreamInfo
     holdout_batch: ClassVar[int] = 512
     _HOLDOUT_ROWS = 4096
-    _PROBLEM, _ROUNDS, _HOLDOUT = range(3)
+    _PROBLEM, _ROUNDS, _HOLDOUT, _SELECTION = range(4)
 
     def __init__(self, settings: Mapping[str, Any], *, batch_size: int, seed: int) -> None:
         self.batch_size = whole_number("batch_size", batch_size)
@@ -228,8 +234,15 @@ class GeneratedStream(ABC):
         return Batch(*self.draw(self._rng, self.batch_size))
 
     def holdout(self) -> Iterator[Examples]:
-        rng, size = spawned(self.seed, self._HOLDOUT), self.holdout_batch
-        return (self.draw(rng, size) for _ in range(self._HOLDOUT_ROWS // size))
+        return self._drawn_apart(self._HOLDOUT, self._HOLDOUT_ROWS)
+
+    def selection(self) -> Iterator[Examples]:
+        """Examples to choose the best weights on, apart from the held-out ones."""
+        return self._drawn_apart(self._SELECTION, self._HOLDOUT_ROWS // 2)
+
+    def _drawn_apart(self, purpose: int, rows: int) -> Iterator[Examples]:
+        rng, size = spawned(self.seed, purpose), self.holdout_batch
+        return (self.draw(rng, size) for _ in range(rows // size))
 
     def preprocessing(self) -> dict[str, Any]:
         return {"kind": "none"}

@@ -4,18 +4,18 @@ import inspect
 import logging
 import pkgutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-import numpy as np
-from torch.utils.data import DataLoader, IterableDataset, Subset, default_collate
+from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from mlcb_torch._common.checks import number, whole_number
-from mlcb_torch.streams._dataset.indexed import IndexedDataset
+from mlcb_torch.streams._dataset import splitting
+from mlcb_torch.streams._dataset.indexed import IndexedDataset, SeededBatches
 from mlcb_torch.streams._dataset.iterated import IteratedDataset
 from mlcb_torch.streams._dataset.loading import Loading
 from mlcb_torch.streams._dataset.randomness import Purpose, Randomness
-from mlcb_torch.streams._shuffle import permutation
 from mlcb_torch.streams.protocol import Stream
 
 __all__ = ["from_dataset"]
@@ -29,8 +29,10 @@ def from_dataset(
     *,
     holdout: Any = 0.1,
     max_holdout: int = 10_000,
+    split: str = "auto",
     collate: Callable[[list[Any]], Any] | str | None = None,
-    target: str | None = None,
+    target: str | bool | None = None,
+    target_in_x: bool | None = None,
     shuffle: bool = True,
     workers: int = 0,
     batch_size: int = 32,
@@ -40,14 +42,20 @@ def from_dataset(
 
     Args:
         dataset: A data set, a class or function of no arguments that makes one, or the dotted
-            path of any of these. Its items are pairs (x, y), or dicts that hold the `target`.
+            path of any of these. Its items are pairs (x, y), dicts that hold the `target`, or
+            inputs alone.
         classes: Their number or their names. Unless given, they are the data set's `.classes`.
             Without classes, the targets are numbers to predict.
         holdout: A second data set that is never trained on, given as `dataset` is. Or the share
             of a map-style `dataset` that is set aside for that.
         max_holdout: The most examples that are held out.
+        split: Which items that share takes: "random" ones, or the "last". "auto" takes the last
+            if `shuffle` is false, or if the items are windows that slide over a series.
         collate: Makes a batch of a list of items, as for a `DataLoader`. It may be a dotted path.
-        target: The target's key in a dict: "labels", "label", "target" or "y" unless given.
+        target: The target's key in a dict: "labels", "label", "target" or "y" unless given. False
+            if the items have no labels.
+        target_in_x: Whether a dict of inputs also has the target, as "labels", which a network
+            with an encoder and a decoder needs.
         shuffle: Whether each pass over a map-style data set has a new order.
         workers: How many processes load the training batches. With 0, this one does.
     """
@@ -55,28 +63,51 @@ def from_dataset(
         raise ValueError("This stream needs `dataset=MODULE.NAME`.")
     if not isinstance(shuffle, bool):
         raise ValueError(f"`shuffle` must be true or false, got {shuffle!r}.")
+    if split not in ("auto", "random", "last"):
+        raise ValueError(f"`split` must be auto, random or last, got {split!r}.")
     if not callable(collate := _located("collate", collate or default_collate)):
         raise ValueError(f"`collate` must be a function of a list of items, got {collate!r}.")
     loading = Loading(
         collate() if isinstance(collate, type) else collate,
         target,
+        bool(target_in_x),
         whole_number("`workers`", workers, 0),
         whole_number("batch_size", batch_size),
         whole_number("seed", seed, 0),
     )
     most = whole_number("`max_holdout`", max_holdout, 2)
-    training = whole = _made("dataset", dataset)
-    held_out: Any = ()
+    whole = _made("dataset", dataset)
+    key = loading.target_key(getattr(whole, "features", None))
+    own_classes = splitting.own_classes(whole, key)
+    classes = own_classes if classes is None else classes
+
+    def stream_of(held_out: Any, training: Any, labels: tuple[int, ...] | None = None) -> Any:
+        held = SeededBatches(held_out, replace(loading, labels=labels), Purpose.HELD_OUT)
+        if _is_indexed(whole):
+            return IndexedDataset(training, held, classes, loading, type(whole).__name__, shuffle)
+        return IteratedDataset(training, held, classes, loading)
+
     if holdout is not None and not isinstance(holdout, int | float):
-        held_out = _at_most(_made("holdout", holdout), most, loading)
-    elif (share := number("`holdout`", holdout or 0, 0, 0.9, closed=True)) and _is_indexed(whole):
-        held_out, training = _split(whole, min(round(share * len(whole)), most), seed)
-    elif share:
+        other = _made("holdout", holdout)
+        labels = splitting.renumbering(whole, other, key)
+        return stream_of(_at_most(other, most, loading), whole, labels)
+    share = number("`holdout`", holdout or 0, 0, 0.9, closed=True)
+    if share and not _is_indexed(whole):
         log.info("An iterable data set cannot be split. For a held-out loss, give `holdout` one.")
-    classes = _own_classes(whole) if classes is None else classes
-    if _is_indexed(whole):
-        return IndexedDataset(training, held_out, classes, loading, type(whole).__name__, shuffle)
-    return IteratedDataset(training, held_out, classes, loading)
+    if not share or not _is_indexed(whole):
+        return stream_of((), whole)
+    count = min(round(share * len(whole)), most)
+    inputs, gap = (0, 0) if split == "random" else splitting.overlaps(whole, loading)
+    if split == "random" or (split == "auto" and shuffle and not inputs and not gap):
+        return stream_of(*splitting.at_random(whole, count, seed))
+    log.info(
+        f"The data is taken for an ordered series, so its last {count:,} items are held out"
+        + (f", and the {gap:,} that share targets with those are left out" if gap else "")
+        + ". `split=random` holds out random ones."
+    )
+    stream = stream_of(*splitting.at_the_end(whole, count, gap))
+    stream.split_at_random = lambda: stream_of(*splitting.at_random(whole, count, seed))
+    return stream
 
 
 def _located(argument: str, value: Any) -> Any:
@@ -123,21 +154,9 @@ def _is_indexed(dataset: Any) -> bool:
     return sized and not isinstance(dataset, IterableDataset)
 
 
-def _own_classes(dataset: Any) -> Any:
-    while isinstance(dataset, Subset):
-        dataset = dataset.dataset
-    return getattr(dataset, "classes", None)
-
-
 def _at_most(dataset: Any, count: int, loading: Loading) -> Any:
     """That many of its items, by index. An iterable's first ones are kept in memory."""
     if _is_indexed(dataset):
-        return _split(dataset, count, loading.seed)[0]
+        return splitting.at_random(dataset, count, loading.seed)[0]
     with Randomness(loading.seed, Purpose.HELD_OUT):
         return list(islice(dataset, count))
-
-
-def _split(dataset: Any, count: int, seed: int) -> list[Subset[Any]]:
-    """That many items at random, and the others."""
-    parts = np.split(permutation(len(dataset), "holdout", seed), [count])
-    return [Subset(dataset, np.sort(part).tolist()) for part in parts]

@@ -9,14 +9,15 @@ from torch import Tensor
 
 class Batch(NamedTuple):
     x: Any
-    y: Tensor
-    score_on: tuple[Any, Tensor] | None = None
+    y: Any
+    score_on: tuple[Any, Any] | None = None
     """Rows that are never trained on. Set once the data repeats, when `x` is no fair test."""
 
 
 @dataclass(frozen=True)
 class StreamInfo:
-    task: Literal["classification", "regression", "bandit"]
+    task: Literal["classification", "regression", "bandit", "custom"]
+    """A custom one has no labels, or a list of them, which only the user's own code can read."""
     input_shape: tuple[int, ...]
     """Of one example."""
     outputs: int
@@ -50,7 +51,7 @@ class Stream(Protocol):
     def next_batch(self, passes: int | None) -> Batch | None:
         """The next batch, or None after `passes` whole passes (None: as many as it can give)."""
 
-    def holdout(self) -> Iterator[tuple[Any, Tensor]]:
+    def holdout(self) -> Iterator[tuple[Any, Any]]:
         """Batches that were neither trained on nor used for selection. There may be none."""
 
     def preprocessing(self) -> dict[str, Any]:

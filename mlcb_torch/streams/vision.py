@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -21,7 +22,17 @@ log = logging.getLogger("mlcb_torch")
 
 Folder = str | os.PathLike[str]
 _MNIST_FAMILY = ("MNIST", "FashionMNIST", "KMNIST")
+_TRAIN_FOLDERS = ("train", "training")
 _TEST_FOLDERS = ("test", "val", "valid", "validation")
+# In order of preference, with affixes as in seg_train, TestSet, val2017 or "Training Images".
+_SPLITS = [
+    re.compile(rf"(.*[\W_])?({word})([\W_].*|\d*|(set|data|dataset|image|img|split|dir)s?)")
+    for word in (
+        "train(ing)?|trn",
+        "test(ing|s)?",
+        "val(id(ation|ate)?)?|dev|eval(uation)?|holdout",
+    )
+]
 _READ_TOGETHER, _READERS = 256, 4
 
 
@@ -76,6 +87,9 @@ def image_folder(
     channels: int = 3,
     holdout: float = 0.1,
     *,
+    max_corrupt: float = 0.0,
+    deep: bool = True,
+    exact_names: bool = False,
     batch_size: int = 32,
     seed: int = 0,
 ) -> ImageStream:
@@ -85,6 +99,9 @@ def image_folder(
         size: The side, or [height, width], that pictures are scaled to.
         channels: 3 for colour, 1 for grey.
         holdout: The share of each class that is never trained on, if there is no test folder.
+        max_corrupt: The share of the pictures that may be unreadable, and are then skipped.
+        deep: Whether files of more than 8 bits keep them.
+        exact_names: Only folders named train, test, val, valid or validation are splits.
     """
     top = _folder(root, must_exist=True, fetchable=False)
     sides = size if isinstance(size, list | tuple) and len(size) == 2 else (size, size)
@@ -92,7 +109,8 @@ def image_folder(
         raise ValueError(f"`channels` must be 1 or 3, got {channels}.")
     shape = (channels, *(whole_number("`size`", side) for side in sides))
     share = number("`holdout`", holdout, 0, 0.9, closed=True)
-    train_folder, test_folder = _split_folders(top)
+    corrupt = number("`max_corrupt`", max_corrupt, 0, 0.9, closed=True)
+    train_folder, test_folder = _split_folders(top, exact_names)
     train = _by_class(train_folder)
     if len(train) < 2:
         raise ValueError(
@@ -103,7 +121,14 @@ def image_folder(
     if unknown := sorted(test.keys() - train.keys()):
         raise ValueError(f"{test_folder} has classes that {train_folder} lacks: {unknown}.")
     names = list(train)
-    splits = _decode(train, names, shape), _decode(test, names, shape)
+    listed = [
+        [(path, names.index(name)) for name in part for path in part[name]]
+        for part in (train, test)
+    ]
+    pixels, read = _decode([path for part in listed for path, _ in part], shape, corrupt, deep)
+    labels = np.array([label for part in listed for _, label in part], dtype=np.int64)[read]
+    cut = read[: len(listed[0])].sum()
+    splits = Split(pixels[:cut], labels[:cut]), Split(pixels[cut:], labels[cut:])
     log.info(
         f"{top}: {len(names)} classes, {len(splits[0].labels):,} pictures to train on and "
         f"{len(splits[1].labels):,} held out."
@@ -129,13 +154,26 @@ def _subfolders(folder: Path) -> list[Path]:
     return [path for path in sorted(folder.iterdir()) if path.is_dir() and not is_hidden(path)]
 
 
-def _split_folders(top: Path) -> tuple[Path, Path | None]:
-    found = {path.name.lower(): path for path in _subfolders(top)}
+def _split_folders(top: Path, exact_names: bool) -> tuple[Path, Path | None]:
+    """The folder of the classes to train on, and that of the held-out ones if there is one."""
+    folders, patterns = _subfolders(top), ("train", *_TEST_FOLDERS) if exact_names else _SPLITS
+    trains, *others = ([f for f in folders if re.fullmatch(p, f.name.lower())] for p in patterns)
+    tests = [folder for found in others for folder in found if folder not in trains]
     # "train" beside "car" and "bus" is a class, and has no subfolders.
-    if "train" not in found or not _subfolders(found["train"]):
+    train = min(filter(_subfolders, trains), key=lambda folder: len(folder.name), default=None)
+    if train is None or not (tests or len(folders) == 1 or train.name.lower() in _TRAIN_FOLDERS):
+        if trains and tests:
+            log.warning(f"{trains[0]} has no subfolders, so it is taken for a class, not a split.")
         return top, None
-    labelled = (found[n] for n in _TEST_FOLDERS if n in found and _subfolders(found[n]))
-    return found["train"], next(labelled, None)
+    test = next(filter(_subfolders, tests), None)
+    if unused := [folder.name for folder in folders if folder not in (train, test)]:
+        log.warning("These folders of %s are left out: %s", top, unused)
+    return _unwrapped(train), test and _unwrapped(test)
+
+
+def _unwrapped(folder: Path) -> Path:
+    """An archive is often unpacked into a folder of its own name."""
+    return folder / folder.name if _subfolders(folder) == [folder / folder.name] else folder
 
 
 def _by_class(folder: Path) -> dict[str, list[Path]]:
@@ -155,19 +193,42 @@ def _hold_out(train: dict[str, list[Path]], share: float, seed: int) -> dict[str
     return test
 
 
-def _decode(classes: dict[str, list[Path]], names: list[str], shape: tuple[int, ...]) -> Split:
-    """All pictures, up front so that a bad one is found at once, and on disk to spare memory."""
-    paths = [path for pictures in classes.values() for path in pictures]
-    indices = np.array([names.index(name) for name in classes], dtype=np.int64)
-    labels = indices.repeat([len(pictures) for pictures in classes.values()])
-    if not paths:
-        return Split(np.empty((0, *shape), np.uint8), labels)
+def _decode(
+    paths: list[Path],
+    shape: tuple[int, ...],
+    max_corrupt: float,
+    deep: bool,
+    dtype: type = np.uint8,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pictures, and which paths gave one.
+
+    All are read up front, so that a bad one is found at once, and kept on disk to spare memory.
+    """
+    read, problems = np.ones(len(paths), dtype=bool), []
     bar = tqdm(desc="Reading pictures", total=len(paths), delay=2, leave=False, disable=None)
     with tempfile.TemporaryFile() as file, ThreadPoolExecutor(_READERS) as readers, bar:
         for start in range(0, len(paths), _READ_TOGETHER):
             some = paths[start : start + _READ_TOGETHER]
-            for picture in readers.map(lambda path: read_picture(path, shape), some):
-                file.write(picture.numpy().tobytes())
+            for place, job in enumerate(
+                [readers.submit(read_picture, p, shape, deep) for p in some]
+            ):
+                try:
+                    pixels = job.result().numpy()
+                except ValueError as error:
+                    read[start + place] = False
+                    problems.append(str(error))
+                    continue
+                if not np.can_cast(pixels.dtype, dtype):
+                    return _decode(paths, shape, max_corrupt, deep, np.float32)
+                file.write(pixels.astype(dtype).tobytes())
+            if len(problems) > max_corrupt * len(paths):
+                raise ValueError(
+                    f"{problems[0]} At least {len(problems):,} of {len(paths):,} pictures are "
+                    f"unreadable, but `max_corrupt` allows a share of {max_corrupt:g}. Remove "
+                    "them, or raise it to skip them."
+                )
             bar.update(len(some))
+        if problems:
+            log.warning(f"Skipped {len(problems):,} of {len(paths):,} pictures. {problems[0]}")
         file.flush()
-        return Split(np.memmap(file, np.uint8, "r", shape=(len(paths), *shape)), labels)
+        return np.memmap(file, dtype, "r", shape=(int(read.sum()), *shape)), read

@@ -84,7 +84,7 @@ def test_a_network_fits_the_stream_and_comes_back_from_its_export_alone(saved, c
     caplog.clear()
     assert model(x).shape == (2, 3)
     torch.testing.assert_close(load_best_model("run").model(x), model(x))
-    assert (about["format"], caplog.text) == (2, "")
+    assert (about["format"], caplog.text) == (3 if "vit" in case else 2, "")
     assert "hub/" not in json.dumps(about)
 
 

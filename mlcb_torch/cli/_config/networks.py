@@ -1,6 +1,7 @@
 """From a model's spec to a network that fits the stream."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 
 from mlcb_torch.cli._config.specs import build
 from mlcb_torch.pretrained import _targets
+
+_WITH_DECODER = re.compile(r"transformers\.[\w.]*(Seq2Seq|ConditionalGeneration|EncoderDecoder)")
 
 
 def build_model(
@@ -33,7 +36,14 @@ def build_model(
     model = build(spec, **offered)
     if not isinstance(model, nn.Module):
         raise ValueError(f"{spec['_target_']} must give an nn.Module, but gave {model!r}.")
-    return _targets.fitted(model, spec, input_shape, outputs, preprocessing or {}) if fit else model
+    if not fit:
+        return model
+    return _targets.fitted(model, spec, input_shape, outputs, preprocessing or {}, fit == "basic")
+
+
+def has_decoder(pool: Any) -> bool:
+    """Whether the pool names a network that makes its decoder's inputs of the labels."""
+    return _WITH_DECODER.search(str(pool)) is not None
 
 
 def fitted_if_torchvision(spec: Any) -> Any:

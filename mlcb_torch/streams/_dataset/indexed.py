@@ -2,7 +2,7 @@
 
 import logging
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import count
 from typing import Any
 
@@ -32,19 +32,37 @@ class SeededBatches(Dataset[Examples]):
             fetch = getattr(self._dataset, "__getitems__", None)
             return self._loading.batch(fetch(rows) if fetch else [self._dataset[r] for r in rows])
 
+    def __len__(self) -> int:
+        """Its number of items."""
+        return len(self._dataset)
+
     def at(self, rows: np.ndarray) -> Examples:
         return self[int(rows[0]), rows.tolist()]
 
+    def check_like(self, training: Examples) -> None:
+        """A fault in the held-out items must not wait for the end of the run."""
+        if len(self) and type(self.at(np.arange(min(len(self), 2)))[1]) is not type(training[1]):
+            raise ValueError("The items of `holdout` must be like those of `dataset`, labels too.")
+
 
 class IndexedDataset(IndexedStream):
+    split_at_random: Callable[[], "IndexedDataset"] | None = None
+    """Set if the last items are held out. It makes the stream for a state in which they are not."""
+
     def __init__(
-        self, training: Any, held_out: Any, classes: Any, loading: Loading, name: str, shuffle: bool
+        self,
+        training: Any,
+        held_out: SeededBatches,
+        classes: Any,
+        loading: Loading,
+        name: str,
+        shuffle: bool,
     ) -> None:
         settings = {"batch_size": loading.batch_size, "seed": loading.seed}
         super().__init__(len(training), len(held_out), {"the data set": name}, **settings)
         self.holdout_batch, self._loading, self._shuffle = self.batch_size, loading, shuffle
         self._training = SeededBatches(training, loading, Purpose.TRAINING)
-        self._held_out = SeededBatches(held_out, loading, Purpose.HELD_OUT)
+        self._held_out = held_out
         self._coming: Iterator[Examples] | None = None
         rows = np.unique(np.linspace(0, len(training) - 1, self.batch_size).astype(int))
         first, again = self.training(rows), self.training(rows)
@@ -60,8 +78,7 @@ class IndexedDataset(IndexedStream):
                 "The data set's items change in a way that `seed` does not fix, so a resumed run "
                 "will not be exact. Draw from the global generator of torch, NumPy or Python."
             )
-        if len(held_out):  # A fault in it must not wait for the end of the run.
-            self.held_out(np.arange(min(len(held_out), 2)))
+        held_out.check_like(first)
 
     def training(self, rows: np.ndarray) -> Examples:
         return self._training.at(rows)
@@ -86,9 +103,18 @@ class IndexedDataset(IndexedStream):
         return dict(self._preprocessing)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"inputs": self._inputs}
+        return super().state_dict() | {
+            "inputs": self._inputs,
+            "is_ordered": self.split_at_random is not None,
+        }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if self.split_at_random is not None and not state.get("is_ordered"):
+            vars(self).update(vars(self.split_at_random()), split_at_random=None)
+        elif self.split_at_random is None and state.get("is_ordered"):
+            raise ValueError(
+                "The stream has changed: it held out its last items. Set `split=last`."
+            )
         super().load_state_dict(state)
         self._coming = None
         if state["inputs"] != self._inputs:

@@ -1,7 +1,7 @@
 """An iterable data set, whose position is found again by reading up to it."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, TypedDict
@@ -9,11 +9,11 @@ from typing import Any, TypedDict
 import numpy as np
 from torch.utils.data import IterableDataset, get_worker_info
 
-from mlcb_torch._common.tensors import snapshot
+from mlcb_torch._common.tensors import same, snapshot
 from mlcb_torch.streams._dataset import sample
 from mlcb_torch.streams._dataset.indexed import SeededBatches
 from mlcb_torch.streams._dataset.loading import Loading
-from mlcb_torch.streams._dataset.randomness import Purpose, Randomness
+from mlcb_torch.streams._dataset.randomness import Purpose, Randomness, own_generators
 from mlcb_torch.streams.base import Examples, FiniteStream, check_unchanged
 from mlcb_torch.streams.protocol import Batch
 
@@ -66,8 +66,12 @@ class _Pass(IterableDataset[Examples]):
 
 class IteratedDataset(FiniteStream):
     _coming: Iterator[Examples]
+    _loaded: dict[str, Any]
+    """The state that was loaded, until the next batch: the data set's own may not show it yet."""
 
-    def __init__(self, dataset: Any, held_out: Any, classes: Any, loading: Loading) -> None:
+    def __init__(
+        self, dataset: Any, held_out: SeededBatches, classes: Any, loading: Loading
+    ) -> None:
         super().__init__(loading.batch_size, loading.seed)
         if loading.workers > 1 and not _is_shared_out(dataset, loading):
             log.warning(
@@ -76,10 +80,12 @@ class IteratedDataset(FiniteStream):
             )
             loading = replace(loading, workers=1)
         self.holdout_batch, self._dataset, self._loading = self.batch_size, dataset, loading
-        self._held_out = SeededBatches(held_out, loading, Purpose.HELD_OUT)
-        self._held_out_count, self._lap = len(held_out), 0
+        self._held_out = held_out
+        self._lap, self._loaded = 0, {}
         self._first_pass: int | None = None
         self._last: Examples | None = None
+        self._start = snapshot(dataset.state_dict()) if _saves_position(dataset) else None
+        self._after_resume: Any = None
         self._begin_pass()
         if (first := next(self._coming, None)) is None:
             raise ValueError("The data set has no items.")
@@ -94,8 +100,7 @@ class IteratedDataset(FiniteStream):
             "the number of outputs": self.info.outputs,
             "the number of test examples": len(held_out),
         }
-        if len(held_out):  # A fault in it must not wait for the end of the run.
-            self.held_out(np.arange(min(len(held_out), 2)))
+        held_out.check_like(first)
 
     @property
     def batches_per_pass(self) -> int | None:
@@ -103,7 +108,7 @@ class IteratedDataset(FiniteStream):
 
     @property
     def held_out_count(self) -> int:
-        return self._held_out_count
+        return len(self._held_out)
 
     @property
     def lap(self) -> int:
@@ -112,12 +117,12 @@ class IteratedDataset(FiniteStream):
     def why_one_pass(self) -> str | None:
         if isinstance(self._dataset, Iterator) and not isinstance(self._dataset, IterableDataset):
             return "an iterator can be read only once. Make it a class with __iter__"
-        if self._held_out_count < 2:
+        if self.held_out_count < 2:
             return "a second pass must be scored on other examples. Give `holdout` a data set"
         return None
 
     def training_batch(self, number: int) -> Examples | None:
-        if (examples := next(self._coming, None)) is None:
+        if (examples := self._next()) is None:
             self._lap, self._first_pass = self._lap + 1, self._first_pass or number
             self._begin_pass()
         else:
@@ -140,10 +145,12 @@ class IteratedDataset(FiniteStream):
         return dict(self._preprocessing)
 
     def state_dict(self) -> dict[str, Any]:
+        if self._loaded:
+            return dict(self._loaded)
         own, random = None, self._pass.randomness.states
         # Before the first batch is given, and at a pass's end, the data set's position is off.
         is_midway = self.batches and random is not None and not self._pass.has_ended
-        if is_midway and hasattr(self._dataset, "load_state_dict"):
+        if is_midway and self._start is not None:
             own = {"data": snapshot(self._dataset.state_dict()), "random": random}
         state = IteratedState(
             data=dict(self._fingerprint),
@@ -157,7 +164,7 @@ class IteratedDataset(FiniteStream):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         check_unchanged(state.get("data", {}), self._fingerprint)
-        if (own := state["own"]) is None:
+        if (own := state["own"]) is None or self._start is None:
             self._read_up_to(state)
             return
         self.batches, self._lap, self._first_pass = (
@@ -165,7 +172,21 @@ class IteratedDataset(FiniteStream):
         )
         self._begin_pass()
         self._dataset.load_state_dict(own["data"])
-        self._pass.randomness.states = own["random"]
+        self._pass.randomness.states, self._loaded = own["random"], dict(state)
+
+    def _next(self) -> Examples | None:
+        """Some data sets begin every later pass at a loaded position. Those are set back."""
+        is_first = self._pass.randomness.states is None
+        examples = next(self._coming, None)
+        if self._loaded:
+            self._loaded, self._after_resume = {}, snapshot(self._dataset.state_dict())
+        elif is_first and self._after_resume is not None:
+            then, self._after_resume = self._after_resume, None
+            if same(snapshot(self._dataset.state_dict()), then):
+                self._dataset.load_state_dict(self._start)
+                self._begin_pass()
+                return next(self._coming, None)
+        return examples
 
     def _read_up_to(self, state: Mapping[str, Any]) -> None:
         """From the very start, as a pass may depend on the earlier ones."""
@@ -190,9 +211,18 @@ class IteratedDataset(FiniteStream):
 
     def _stated_length(self) -> int | None:
         """Unknown with several workers, as each may end on a short batch."""
-        if self._loading.workers > 1 or not isinstance(self._dataset, Sized):
+        try:
+            return None if self._loading.workers > 1 else -(-len(self._dataset) // self.batch_size)
+        except (TypeError, NotImplementedError):  # A chain has __len__ even if its parts lack it.
             return None
-        return -(-len(self._dataset) // self.batch_size)
+
+
+def _saves_position(dataset: Any) -> bool:
+    """Hugging Face's state leaves out what waits in a shuffle's buffer, which would be lost."""
+    is_lossy = type(dataset).__module__.startswith("datasets.") and any(
+        own_generators(dataset, set())
+    )
+    return hasattr(dataset, "load_state_dict") and not is_lossy
 
 
 def _is_shared_out(dataset: Any, loading: Loading) -> bool:

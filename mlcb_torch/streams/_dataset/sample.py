@@ -1,5 +1,6 @@
 """What a data set's first batch tells of it."""
 
+import math
 import zlib
 from collections.abc import Iterable
 from typing import Any
@@ -16,8 +17,14 @@ from mlcb_torch.streams.protocol import StreamInfo
 
 def stream_info(sample: Examples, classes: Any, batches_per_pass: int | None) -> StreamInfo:
     x, y = sample
-    shape = tuple(tensors[0].shape[1:]) if (tensors := leaves(x)) else ()
+    shape = (
+        tuple(tensors[0].shape[0 if isinstance(x, list) else 1 :]) if (tensors := leaves(x)) else ()
+    )
+    if y is None and classes is None:  # As many outputs as an autoencoder needs.
+        return StreamInfo("custom", shape, math.prod(shape), None, batches_per_pass)
     if classes is None:
+        if isinstance(y, list):
+            return StreamInfo("custom", shape, 1, None, batches_per_pass)
         if not y.is_floating_point():
             raise ValueError(
                 "The targets are whole numbers. Set `classes` to the number of classes or, to "
@@ -27,7 +34,8 @@ def stream_info(sample: Examples, classes: Any, batches_per_pass: int | None) ->
     is_named = isinstance(classes, Iterable) and not isinstance(classes, str)
     names = tuple(map(str, classes)) if is_named else None
     count = whole_number("`classes`", classes if names is None else len(names), 2)
-    return StreamInfo("classification", shape, count, names, batches_per_pass)
+    task: Any = "classification" if isinstance(y, Tensor) else "custom"
+    return StreamInfo(task, shape, count, names, batches_per_pass)
 
 
 def preprocessing(sample: Examples) -> dict[str, Any]:

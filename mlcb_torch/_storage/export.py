@@ -1,23 +1,20 @@
-"""Writing and reading `best_model.pt` and `best_model.json`."""
+"""An export's files, `best_model.pt` and `best_model.json`, and their formats.
+
+Each format only adds keys to the one before, and a key that is absent means what it did then.
+"""
 
 import hashlib
 import json
 import os
 import pickle
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from mlcb_torch._common.tensors import snapshot
 from mlcb_torch._storage.files import replacing
-from mlcb_torch.export._architecture import describe_architecture
-from mlcb_torch.export._likeness import patches, plain_name, probe, uncompiled
-from mlcb_torch.pretrained._wrappers import Wrapper
-from mlcb_torch.streams.protocol import Stream
 
 FORMAT = 3
 WEIGHTS, DESCRIPTION = "best_model.pt", "best_model.json"
@@ -33,35 +30,27 @@ _KEYS = {
 }
 
 
-def save_best_model(
-    run_dir: str | os.PathLike[str], model: nn.Module, *, name: str, stream: Stream
-) -> None:
-    """Write the weights and their description. A failed write leaves an earlier export whole.
+def oldest_format(description: Mapping[str, Any], is_pretrained: bool) -> int:
+    """The first format whose readers would make the same predictions."""
+    network, preprocessing = description.get("network") or {}, description["preprocessing"]
+    needs_3 = (
+        "deep" in preprocessing
+        or "left" in network.get("tokenizer", ())
+        or "processor" in network.get("pictures", ())
+        or "own_convolutions" in network.get("lora", ())
+        # It is built from the run's config, and an earlier reader would prepare inputs otherwise.
+        or (is_pretrained and not network)
+    )
+    needs_2 = (
+        network
+        or not all(hasattr(nn, layer["type"]) for layer in description["layers"] or ())
+        or preprocessing["kind"] == "text"
+    )
+    return max(3 if needs_3 else 2 if needs_2 else 1, preprocessing.get("format", 1))
 
-    Args:
-        run_dir: The folder to write to.
-        model: In eval mode, as `Selector.best_model()` returns it.
-        name: The expert's name in the pool.
-        stream: What it was trained on. Its `info` and `preprocessing()` are stored.
-    """
-    folder, info = Path(run_dir), stream.info
+
+def write(folder: Path, description: dict[str, Any], state: Mapping[str, Any]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    state = renamed(snapshot(model.state_dict()), plain_name)
-    description: dict[str, Any] = {
-        "format": FORMAT,
-        "name": name,
-        "task": info.task,
-        "input_shape": list(info.input_shape),
-        "outputs": info.outputs,
-        "labels": None if info.labels is None else list(info.labels),
-        "architecture": repr(uncompiled(model)).splitlines(),
-        "layers": None,
-        "patches": patches(model),
-        "preprocessing": stream.preprocessing(),
-    }
-    description["probe"] = probe(model, description)
-    description |= describe_architecture(model, state, description)
-    description["format"] = _oldest_format(model, description)
     with replacing(folder / DESCRIPTION) as text, replacing(folder / WEIGHTS) as weights:
         torch.save(state, weights)
         description["weights_sha256"] = _digest(weights)
@@ -110,25 +99,6 @@ def read_weights(run_dir: str | os.PathLike[str], description: Mapping[str, Any]
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise ValueError(f"{path} holds more than tensors, so it is not loaded.") from None
-
-
-def renamed(state: dict[str, Any], rename: Callable[[str], str]) -> dict[str, Any]:
-    """A module's state under other names. Its layers' versions follow."""
-    result: Any = OrderedDict((rename(name), value) for name, value in state.items())
-    versions = {rename(name): each for name, each in getattr(state, "_metadata", {}).items()}
-    vars(result)["_metadata"] = versions
-    return result
-
-
-def _oldest_format(model: nn.Module, description: Mapping[str, Any]) -> int:
-    """1 wherever its readers would make the same predictions."""
-    is_new = (
-        isinstance(uncompiled(model), Wrapper)
-        or "network" in description
-        or not all(hasattr(nn, layer["type"]) for layer in description["layers"] or ())
-        or description["preprocessing"]["kind"] == "text"
-    )
-    return max(2 if is_new else 1, description["preprocessing"].get("format", 1))
 
 
 def _digest(file: Any) -> str:
