@@ -103,8 +103,8 @@ class _EpsilonGreedy(nn.Module):
         super().__init__()
         self.rewards, self.epsilon, self.training = rewards, epsilon, rewards.training
 
-    def forward(self, *inputs: Any, **named: Any) -> Tensor:
-        rewards = self.rewards(*inputs, **named)
+    def forward(self, x: Any, /) -> Tensor:
+        rewards = call(self.rewards, x)
         # Ties share the probability, and a NaN stays one, where an argmax would hide it.
         is_best = (rewards == rewards.amax(dim=-1, keepdim=True)).float()
         greedy = is_best / is_best.sum(dim=-1, keepdim=True)

@@ -13,7 +13,7 @@ import yaml
 from cli_toys import mlcb, summary
 
 import mlcb_torch
-from mlcb_torch._run.report import Summary
+from mlcb_torch._storage.summary import Summary
 from mlcb_torch.cli import predict
 from mlcb_torch.cli._config import pools
 
@@ -111,7 +111,8 @@ def keys_of(path):
 
 def test_the_reference_has_every_top_level_key_with_its_default():
     shipped = keys_of(ROOT / "conf/config.yaml")
-    shipped |= {f"checkpoint.{key}": value for key, value in shipped.pop("checkpoint").items()}
+    for group in ("checkpoint", "serve"):
+        shipped |= {f"{group}.{key}": value for key, value in shipped.pop(group).items()}
     rows = reference_table("Key | Default")
     assert {quoted(key)[0]: yaml.safe_load(quoted(cell)[0]) for key, cell, _ in rows} == shipped
 

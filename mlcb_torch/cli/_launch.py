@@ -8,13 +8,11 @@ from pathlib import Path
 
 import hydra
 from hydra.errors import ConfigCompositionException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from mlcb_torch.cli import _torchrun
 from mlcb_torch.cli._config import editions
 from mlcb_torch.cli._config.arguments import for_hydra
-from mlcb_torch.cli._config.errors import explain
-from mlcb_torch.cli._job import JobFailed, run_job
+from mlcb_torch.cli._config.errors import JobFailed, explain
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 
@@ -24,7 +22,11 @@ def launch(argv: Sequence[str]) -> None:
     OmegaConf.register_new_resolver("mlcb.resumed_or", _resumed_or, replace=True)
     try:
         first, arguments = for_hydra(argv)
-        with _as_process_arguments(arguments + _torchrun.overrides(arguments)):
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            from mlcb_torch.cli import _torchrun
+
+            arguments += _torchrun.overrides(arguments)
+        with _as_process_arguments(arguments):
             _run_hydra(first)
     except Exception as error:
         if wants_traceback:
@@ -39,12 +41,18 @@ def _run_hydra(first: Path) -> None:
     for edition in editions.NEWEST_FIRST:
         try:
             with editions.searching(edition):
-                return hydra.main(str(first), "config", version_base="1.3")(run_job)()
+                return hydra.main(str(first), "config", version_base="1.3")(_run_job)()
         except ConfigCompositionException as misfit:
             misfits.append(misfit)
         except JobFailed as failed:
             raise failed.error from failed.__cause__
     raise misfits[0]
+
+
+def _run_job(config: DictConfig) -> float | None:
+    from mlcb_torch.cli._job import run_job  # Only now, as --cfg and a slip need no torch.
+
+    return run_job(config)
 
 
 def _resumed_or(resume: object, new_folder: str, port: object = None) -> str:

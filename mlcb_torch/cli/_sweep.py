@@ -26,6 +26,8 @@ class Outcome:
     """Those of `METRICS` that it has."""
     rounds: str
     best: str
+    maximize: bool
+    """Whether the losses are negated rewards."""
 
 
 @dataclass
@@ -79,6 +81,8 @@ class SeedGroup:
             yield "some runs share a seed, which understates the spread"
         if len(lengths := {run.rounds for run in runs}) > 1:
             yield f"the runs differ in length ({', '.join(sorted(lengths, key=_natural))} rounds)"
+        if any(run.maximize for run in runs):
+            yield "its score is a reward, so the losses are its negative"
         for metric in METRICS:
             if 0 < (count := len(self.values(metric))) < len(runs):
                 yield f"only {count} of {len(runs)} runs have a {metric}"
@@ -178,7 +182,8 @@ def _outcome(summary: object) -> Outcome:
     for metric, value in losses.items():
         if type(value) not in (int, float) or not abs(value) < 1e150:
             raise ValueError(f"its {metric} is {json.dumps(value)[:40]}, not a finite number")
-    return Outcome(losses, str(summary.get("rounds")), str(summary.get("best") or ""))
+    rounds, best = str(summary.get("rounds")), str(summary.get("best") or "")
+    return Outcome(losses, rounds, best, maximize=summary.get("maximize") is True)
 
 
 def _load(path: Path, parse: Callable[[bytes], Any]) -> Any:

@@ -21,8 +21,6 @@ _POLL_SECONDS = 0.02
 
 def overrides(arguments: list[str]) -> list[str]:
     """What this process must add to the command line that all ranks were given."""
-    if not _launched():
-        return []
     if "--multirun" in arguments:
         raise ValueError("torchrun spreads one run. Start it once for each, or use -m without it.")
     if int(os.environ["RANK"]):

@@ -53,6 +53,16 @@ def test_every_file_of_the_last_release_still_means_the_same():
     assert changed == [], f"Put these, as they were released, in {editions.EARLIER / str(last)}."
 
 
+def test_no_new_key_hides_an_argument_that_the_last_release_needs():
+    """An earlier argument is only filled in where the file has no value for it."""
+    last = editions.PRESENT - 1
+    for name, then in released(last).items():
+        wanted = editions.with_earlier_arguments(then, last)
+        assert means_the_same(
+            name, wanted, editions.with_earlier_arguments(content(name, last), last)
+        ), name
+
+
 def test_a_run_of_the_last_release_resumes_after_a_default_has_changed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shipped = shutil.copytree(SHIPPED, tmp_path / "shipped")

@@ -60,10 +60,6 @@ def build_pool(
     return Pool(dict(builders), space, rebuild)
 
 
-def expert_builders(*arguments: Any) -> dict[str, Callable[[], Expert]]:
-    return build_pool(*arguments).builders
-
-
 def task_loss(info: StreamInfo, score: Any) -> losses.Loss:
     if info.loss is not None:
         return info.loss
@@ -129,7 +125,7 @@ class _ExpertMaker:
             model,
             _one_or_all(optimizers),
             **(objective or {"loss": task_loss(info, settings.score)}),
-            **({"closure": True} if closure else {}),
+            closure=bool(closure),
             averaging=build(averaging) if isinstance(averaging, Mapping) else averaging,
             regret_bound=_regret_bound(recipe.get("regret_bound"), optimizers[0]),
             lr_scheduler=_one_or_all(schedules) if schedules else None,
