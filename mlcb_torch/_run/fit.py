@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import time
 import weakref
 from collections.abc import Iterable, Iterator
@@ -98,46 +99,61 @@ def fit(
             from mlcb_torch.tracking import TensorBoardLogger  # Slow to import.
 
             logger = stack.enter_context(TensorBoardLogger(selector, log_dir))
-        stop = stack.enter_context(StopRequest(only_ctrl_c=True))
         try:
-            loop.run(_OwnBatches(batches, loop), stop)
-            is_whole = stop.signal is None
-        except KeyboardInterrupt:
-            is_whole = False
+            result = _fitted(loop, batches)
         finally:
-            if validator.best is not None:  # It outlasts an error, for the next call.
+            if validator.best is not None:  # It outlasts an error too.
                 _last_results[selector] = validator.best
-        if not is_whole:
-            if not selector.rounds:
-                raise KeyboardInterrupt
-            log.warning(f"Interrupted after round {selector.rounds:,}. The best so far is kept.")
-        result = validator.finish(thorough=is_whole)
         if logger is not None:
             figures = {"validation_loss": result.loss, "validation_metric": result.metric}
             logger.log_hparams(result.params, figures)
-    if validation is not None:
-        _last_results[selector] = result
     return result
+
+
+def _fitted(loop: Loop, batches: Passes) -> FitResult:
+    with StopRequest(only_ctrl_c=True) as stop:
+        try:
+            loop.run(_OwnBatches(batches, loop), stop)
+        except KeyboardInterrupt:
+            stop.signal = signal.SIGINT
+        if stop.signal is not None:
+            if not loop.selector.rounds:
+                raise KeyboardInterrupt
+            log.warning(f"Interrupted in round {loop.selector.rounds:,}. The best so far is kept.")
+        try:
+            return loop.validator.finish(thorough=stop.signal is None)
+        except KeyboardInterrupt:
+            if loop.validator.best is None:
+                raise
+            return loop.validator.best
 
 
 class _OwnBatches:
     def __init__(self, batches: Passes, loop: Loop) -> None:
         self._batches, self._loop = batches, loop
+        self._earlier, self._has_warned = _last_results.get(loop.selector), False
 
     def next_batch(self, stop: StopRequest) -> Batch | None:
         loop = self._loop
         read = partial(self._batches.next_batch, loop.course.limits.passes)
         batch = stop.unless_stopped(read) if loop.ranks.count == 1 else read()
-        if batch is not None and self._batches.done and batch.score_on is None:
-            return batch._replace(score_on=loop.validator.to_score_on())
-        return batch
+        if batch is None or batch.score_on is not None:
+            return batch
+        if self._batches.done and not loop.validator.is_active and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "train repeats from here on, so an expert that learns it by heart will seem the "
+                "best. Give fit a validation set."
+            )
+        is_old = self._batches.done or self._earlier is not None
+        return batch._replace(score_on=loop.validator.to_score_on()) if is_old else batch
 
     def observe(self, result: RoundResult, batch: Batch) -> None:
         validator = self._loop.validator
         if result.round == self._loop.course.limits.start + 1:
             validator.begin(batch[:2])
-            if validator.is_active and (last := _last_results.get(self._loop.selector)):
-                validator.reconsider(last)
+            if validator.is_active and self._earlier is not None:
+                validator.reconsider(self._earlier)
 
     def is_finished(self) -> bool:
         return False

@@ -11,6 +11,7 @@ from mlcb_torch._common.calling import call
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.targets import IGNORED
 from mlcb_torch._common.tensors import logits_of, to_device
+from mlcb_torch._round.batch import as_tensors
 from mlcb_torch.scores import Score
 
 _MOST_LABELS = 1 << 24
@@ -37,9 +38,13 @@ class _Seen(NamedTuple):
 def scored(model: nn.Module, score: Score, maximize: bool, x: Any, y: Any) -> tuple[Any, Tensor]:
     """The outputs of a module that stands alone, and each row's loss."""
     device = next(model.parameters(), torch.empty(0)).device
-    with torch.no_grad():
-        outputs = call(model, to_device(x, device))
-        return outputs, _losses(score(outputs, to_device(y, device)), maximize)
+    try:
+        with torch.no_grad():
+            outputs = call(model, to_device(as_tensors(x), device))
+            return outputs, _losses(score(outputs, to_device(as_tensors(y), device)), maximize)
+    except Exception as error:
+        reraise_interrupt(error)
+        raise ValueError(f"The model cannot be scored outside the pool: {error}") from error
 
 
 def holdout_losses(
@@ -53,8 +58,6 @@ def holdout_losses(
     seen: list[_Seen] = []
     own: list[Tensor] = []
     for x, y in batches:
-        if y is None:  # Only the expert's own step could score it.
-            return HoldoutLosses()
         outputs, losses = scored(model, score, maximize, x, y)
         total, count = total + losses.sum().item(), count + len(losses)
         logits = logits_of(outputs)

@@ -104,8 +104,10 @@ class Loop:
         redraw_at, save_at = 0.0, time.monotonic() + checkpoints.seconds
         result, at_multiple = None, False
         while course.rounds != course.limits.rounds and not source.is_finished():
-            began, validating = course.read_clock(), validator.total_cost
-            reserve = validator.cost + source.closing_seconds() if course.is_timed else 0.0
+            began, validating = course.read_clock(), validator.allowance.used
+            reserve = (
+                validator.allowance.cost + source.closing_seconds() if course.is_timed else 0.0
+            )
             if course.is_out_of_time(reserve):
                 break
             now = time.monotonic()
@@ -128,7 +130,7 @@ class Loop:
             if batch is None:
                 break
             result = self._round(batch, reserve)
-            took = course.read_clock() - began - (validator.total_cost - validating)
+            took = course.read_clock() - began - (validator.allowance.used - validating)
             course.add(result, took)
             source.observe(result, batch)
             validator.check()

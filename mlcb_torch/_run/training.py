@@ -161,10 +161,7 @@ class TrainingRun:
                 stream.review(winner.model)  # It may have more to say of the winner, or to export.
             matches = self._export(winner)
             if self.serving is None:  # Live data has moved on from the held-out rows.
-                has_constant = stream.info.task in ("classification", "regression")
-                held = holdout_losses(
-                    winner.model, stream.holdout(), selector.score, has_constant, selector.maximize
-                )
+                held = self._held_out(winner)
         summary = report.summarise(selector, totals, winner, held, matches, finished)
         write_summary(self._folder / SUMMARY, summary)
         return summary
@@ -186,6 +183,24 @@ class TrainingRun:
             stream = cast(Stream, SimpleNamespace(info=stream.info, preprocessing=lambda: live))
         export.save_best_model(self._folder, winner.model, name=winner.name, stream=stream)
         return None
+
+    def _held_out(self, winner: FitResult) -> HoldoutLosses:
+        stream, selector, task = self.stream, self.selector, self.stream.info.task
+        is_in_pool = winner.round == selector.rounds and self._ranks.count == 1
+        try:
+            if task != "custom" or not is_in_pool:
+                has_constant = task in ("classification", "regression")
+                return holdout_losses(
+                    winner.model, stream.holdout(), selector.score, has_constant, selector.maximize
+                )
+            # Its own step may be all that can score it.
+            parts = [selector.evaluate(winner.name, x, y)[:2] for x, y in stream.holdout()]
+            total, rows = sum(loss * n for loss, n in parts if n), sum(n for _, n in parts)
+            return HoldoutLosses(total / rows if rows else None)
+        except (KeyError, ValueError) as error:
+            if task != "custom":
+                log.warning(f"There is no held-out loss. {error}")
+            return HoldoutLosses()
 
     def _try_to_save(self) -> None:
         try:

@@ -1,4 +1,4 @@
-"""Validates experts within a fifth of the run, and keeps the best weights that it has seen."""
+"""Validates experts, and keeps the best weights that it has seen."""
 
 import logging
 import math
@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 
 from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._run.allowance import MOST_SHARE, Allowance
 from mlcb_torch._run.batches import Pair, ValidationSet, rows_in
 from mlcb_torch._run.holdout import scored
 from mlcb_torch._run.limits import Course
@@ -18,12 +19,9 @@ from mlcb_torch._run.metric import Metric
 from mlcb_torch.results import Evaluation, Row
 from mlcb_torch.selector import Selector
 
-_MOST_SHARE = 0.2
-_OWN_SHARE = 0.15
-"""Regular checks stop at this share of the run, to leave room for a search's and for the last."""
-_GAP = 0.05
-"""Checks are this share of the rounds so far apart, or more."""
-_CHECKED = 3
+_GAP, _CHECKED, _CHECKS_SHARE = 0.05, 3, 0.15
+"""Checks are this share of the rounds so far apart, and validate up to so many leaders. They stop
+at this share of the run, to leave room for the last validations."""
 _SHRUNK_SHARE = 0.03
 """What one validation takes of a deadline, once the set has had to be made smaller."""
 _FAILURES_TO_GIVE_UP = 5
@@ -45,15 +43,11 @@ class FitResult:
     round: int
     """The selector's round in which it had these weights."""
     history: tuple[tuple[float | None, int, str, float], ...] = field(default=(), repr=False)
-    """Each time that a model became the best: the seconds used (None without a deadline), the
-    round, its name and its loss."""
+    """For each new best: the seconds used (None without a deadline), round, name and loss."""
 
 
 class Validator:
     """It is also the `Referee` that a search is lent.
-
-    Costs are in seconds under a deadline. Otherwise they are in rounds, and are reckoned from
-    the sizes of the batches, so that the run repeats exactly.
 
     Args:
         batches: The validation set, if there is one. It is not read before `begin`.
@@ -69,10 +63,9 @@ class Validator:
         stride: int = 1,
     ) -> None:
         self._selector, self._course, self._batches = selector, course, batches
-        self.metric, self.stride = metric, stride
+        self._metric, self.stride = metric, stride
+        self.allowance = Allowance(course)
         self.best: FitResult | None = None
-        self.total_cost = self.cost = 0.0
-        """Of all validation so far, and of one whole validation."""
         self.sample: Pair | None = None
         """If it is set to a batch, then `advice` is kept."""
         self.advice: Pair | None = None
@@ -84,19 +77,14 @@ class Validator:
         self._seconds: dict[str, float] = {}
         """By expert, what a whole validation takes."""
         self._errors: list[Exception] = []
-        self._is_ending = False
 
     @property
     def is_active(self) -> bool:
         return self._training_rows is not None
 
-    @cached_property
-    def data(self) -> ValidationSet:
-        assert self._batches is not None
-        began = self._course.read_clock()
-        data = ValidationSet(self._batches, self._course)
-        self.total_cost += self._course.read_clock() - began
-        return data
+    @property
+    def best_value(self) -> float:
+        return math.inf if self.best is None else self._value(self.best.loss, self.best.metric)
 
     def begin(self, batch: Pair) -> None:
         """Validate from now on, if there is a set. `batch` is a training batch."""
@@ -108,7 +96,7 @@ class Validator:
         """Rows by which to rank the experts in the coming round, as its own are no longer new."""
         if self._training_rows is None or self._selector.search is not None:
             return None  # A search's own validations steer the scheduler.
-        return self.data.to_score_on(self._selector.rounds, self._training_rows)
+        return self._data.to_score_on(self._selector.rounds, self._training_rows)
 
     def check(self) -> None:
         """Called after each round. A search validates its own candidates."""
@@ -123,41 +111,43 @@ class Validator:
             board = [row for row in board if search.params(row.name) is None]
         else:
             self._estimate_cost()
-        if board and self._can_afford(_OWN_SHARE):
-            self._judge_leaders(board[:_CHECKED], _OWN_SHARE)
+        if board and self.allowance.covers_one_more(_CHECKS_SHARE):
+            self._judge_leaders(board[:_CHECKED], _CHECKS_SHARE)
 
     def finish(self, thorough: bool = True) -> FitResult:
-        """Validate the leader, and if `thorough` as many others as the run's time allows."""
-        self._is_ending, before = True, (self.total_cost, dict(self._judged))
+        """Validate the leader, and if `thorough` as many others as the allowance covers."""
+        selector, allowance = self._selector, self.allowance
+        allowance.is_ending, before = True, (allowance.used, dict(self._judged))
         if self.is_active:
             self._estimate_cost()
-        if self._selector.search is not None:
-            self._selector.search.end(validate=self.is_active and thorough)
+        if selector.search is not None:
+            selector.search.end(validate=self.is_active and thorough)
         if self.is_active:
-            self._judge_leaders(
-                self._selector.leaderboard()[: None if thorough else 1], _MOST_SHARE
-            )
-            if self.best is None and self._errors:
-                raise self._no_model()
+            self._judge_leaders(selector.leaderboard()[: None if thorough else 1], MOST_SHARE)
         # A run that is extended then validates as one that had never ended.
-        self.total_cost, self._judged = before
-        if self.metric is not None:
-            self.metric.warn_of_direction()
-        return self.best or self.snapshot(self._selector.best_name)
+        allowance.used, self._judged = before
+        if self._metric is not None:
+            self._metric.warn_of_direction()
+        return self.best or self.snapshot(selector.best_name)
 
     def reconsider(self, earlier: FitResult) -> None:
         """Let an earlier result compete, by what it does on the present validation set."""
-        if self.data.first[1] is not None:
-            measured = self._measure(partial(_evaluate_alone, earlier.model, self._selector), 1)
-            if measured and self.value_of(*measured) < self.best_value:
-                self.best = replace(earlier, loss=measured[0], metric=measured[1])
+
+        def evaluate(x: Any, y: Any) -> Evaluation:
+            outputs, losses = scored(earlier.model, selector.score, selector.maximize, x, y)
+            return Evaluation(losses.mean().item(), len(losses), outputs)
+
+        selector, errors, began = self._selector, self._errors, self._course.read_clock()
+        if (found := self._measure(evaluate, 1)) and self._value(*found) < self.best_value:
+            self.best = replace(earlier, loss=found[0], metric=found[1])
+        self._errors = errors  # Perhaps only its own step could score it.
+        self.allowance.used += self._course.read_clock() - began
 
     def snapshot(
         self, name: str, loss: float | None = None, metric: float | None = None
     ) -> FitResult:
-        selector = self._selector
+        selector, self.advice = self._selector, None
         model, params = selector.best_model(name), selector.row(name).params
-        self.advice = None
         if self.sample is not None:
             with suppress(ValueError):
                 self.advice = self.sample[0], selector.evaluate(name, *self.sample).outputs
@@ -166,18 +156,6 @@ class Validator:
             seconds = self._course.elapsed if self._course.is_timed else None
             history = (*history, (seconds, selector.rounds, name, loss))
         return FitResult(model, name, params, loss, metric, selector.rounds, history)
-
-    def value_of(self, loss: float | None, metric: float | None) -> float:
-        """What models are chosen by. Lower is better."""
-        if self.metric is not None and metric is not None:
-            return self.metric.as_loss(metric)
-        return math.inf if loss is None else loss
-
-    @property
-    def best_value(self) -> float:
-        return math.inf if self.best is None else self.value_of(self.best.loss, self.best.metric)
-
-    # What a search asks.
 
     def seconds(self) -> float | None:
         return self._course.limits.seconds
@@ -190,40 +168,36 @@ class Validator:
         return self._course.spent()
 
     def price(self, share: float = 1.0) -> float | None:
-        if not self.is_active:
-            return None
-        pace = self._course.pace(self.total_cost)
-        rounds = self.cost / pace if pace else self._cost_by_rows()
-        return rounds * self.data.real_share(share) * (1 / _MOST_SHARE - 1)
+        return self.allowance.price() * self._data.real_share(share) if self.is_active else None
 
     def judge(self, name: str, share: float = 1.0) -> float:
         """Infinite if the expert fails, or if the time is up before it is done."""
-        course, updates = self._course, self._selector.row(name).updates
-        share = self.data.real_share(share)
+        course, allowance, updates = self._course, self.allowance, self._selector.row(name).updates
+        share = self._data.real_share(share)
         if share == 1 and (known := self._judged.get(name)) and known[0] == updates:
             return known[1]
         began = course.read_clock()
-        measured = self._measure(partial(self._selector.evaluate, name), share)
-        value = math.inf if measured is None else self.value_of(*measured)
-        if measured and share == 1 and (self._is_ending or not course.rounds % self.stride):
+        found = self._measure(partial(self._selector.evaluate, name), share)
+        value = math.inf if found is None else self._value(*found)
+        if found and share == 1 and (allowance.is_ending or not course.rounds % self.stride):
             self._judged[name] = updates, value
-            if self._is_best(name, value, measured[0]):
-                self.best = self.snapshot(name, *measured)
-        took = course.read_clock() - began if course.is_timed else share * self.cost
-        self.total_cost += took
+            if self._is_best(name, value, found[0]):
+                self.best = self.snapshot(name, *found)
+        took = course.read_clock() - began if course.is_timed else share * allowance.cost
+        allowance.used += took
         if course.is_timed and value < math.inf:
             self._seconds[name] = took / share
-            self.cost = (self.cost + took / share) / 2
+            allowance.cost = (allowance.cost + took / share) / 2
         return value
 
     def state_dict(self) -> dict[str, Any]:
         """These keys are a stored format."""
-        best = self.best and vars(self.best) | {"model": self.best.model.state_dict()}
         return {
-            "best": best,
-            "timed": self._course.is_timed,
-            "total_cost": self.total_cost,
+            "best": self.best and vars(self.best) | {"model": self.best.model.state_dict()},
+            "rows": self._data.rows if self.is_active else None,
             "training_rows": self._training_rows,
+            "timed": self._course.is_timed,
+            "used": self.allowance.used,
             "next_check": self._next_check,
             "judged": dict(self._judged),
         }
@@ -236,21 +210,39 @@ class Validator:
             model = rebuild(best["name"], best["params"])
             model.load_state_dict(best["model"])
             self.best = FitResult(**best | {"model": model})
-        self.total_cost = state["total_cost"] if state["timed"] == self._course.is_timed else 0.0
+        self.allowance.used = state["used"] if state["timed"] == self._course.is_timed else 0.0
         self._training_rows, self._next_check = state["training_rows"], state["next_check"]
         self._judged = dict(state["judged"])
         if self.is_active:
             self._estimate_cost()
+            if self._data.rows != state["rows"]:
+                self._start_over()
+
+    @cached_property
+    def _data(self) -> ValidationSet:
+        assert self._batches is not None
+        began = self._course.read_clock()
+        data = ValidationSet(self._batches, self._course)
+        self.allowance.used += self._course.read_clock() - began
+        return data
 
     def _judge_leaders(self, board: list[Row], share: float) -> None:
         self.judge(board[0].name)
-        if self.best is None and len(self._errors) >= _FAILURES_TO_GIVE_UP:
-            raise self._no_model()
         for row in board[1:]:
-            if not self._can_afford(share) or self._selector.champion is not None:
+            if not self.allowance.covers_one_more(share) or self._selector.champion is not None:
                 break
             if row.status == "active" and not math.isnan(row.mean_loss):
                 self.judge(row.name)
+        patience = 1 if self.allowance.is_ending else _FAILURES_TO_GIVE_UP
+        if self.best is None and len(self._errors) >= patience:
+            error = self._errors[0]
+            raise ValueError(f"No expert could be scored on the validation set. {error}") from error
+
+    def _value(self, loss: float | None, metric: float | None) -> float:
+        """What models are chosen by. Lower is better."""
+        if self._metric is not None and metric is not None:
+            return self._metric.as_loss(metric)
+        return math.inf if loss is None else loss
 
     def _is_best(self, name: str, value: float, loss: float) -> bool:
         if self._selector.champion is not None and name != self._selector.best_name:
@@ -259,74 +251,63 @@ class Validator:
             return math.isfinite(loss)
         return (value, loss) < (self.best_value, self.best.loss)
 
-    def _can_afford(self, share: float) -> bool:
-        """Whether one more validation stays within that share, and leaves enough for the last."""
-        course, wanted = self._course, self.total_cost + self.cost
-        if course.limits.seconds is None:
-            return wanted <= share * (course.rounds - course.limits.start + wanted)
-        last = 0.0 if self._is_ending else self.cost
-        return (
-            wanted <= share * (course.elapsed + self.cost)
-            and wanted + last <= _MOST_SHARE * course.limits.seconds
-            and course.elapsed + self.cost + last <= course.limits.seconds
-        )
-
-    def _cost_by_rows(self) -> float:
-        """A forward pass is at most half an update, and copying the weights takes a few."""
-        passes = max(self.data.batches, self.data.rows / (self._training_rows or 1))
-        return (passes / 2 + 3) / self._selector.budget
-
     def _estimate_cost(self) -> None:
-        """Under a deadline, each new leader is timed on one batch, as it may be far slower."""
-        course, data, seconds = self._course, self.data, self._course.limits.seconds
-        if seconds is None:
-            self.cost = self._cost_by_rows()
-            return
-        self.cost = self._seconds.get(leader := self._selector.best_name, math.inf)
-        if self.cost < math.inf:
-            return
-        allowed = max(_MOST_SHARE * seconds, 0.1)
+        data, allowance = self._data, self.allowance
+        # A forward pass is at most half an update, and copying the weights takes a few.
+        forwards = max(data.batches, data.rows / (self._training_rows or 1))
+        allowance.cost = allowance.cost_in_rounds = (forwards / 2 + 3) / self._selector.budget
+        if (deadline := self._course.limits.seconds) is not None:
+            if (leader := self._selector.best_name) not in self._seconds:
+                seconds = self._time_and_shrink(leader, deadline)
+                # One batch does not show what the metric takes, which is the same for all.
+                self._seconds[leader] = max(seconds, min(self._seconds.values(), default=0))
+            allowance.cost = self._seconds[leader]
+
+    def _time_and_shrink(self, name: str, deadline: float) -> float:
+        """What validating that expert takes, by one batch. If too long, the set is made smaller."""
+        course, data, seconds = self._course, self._data, math.inf
         for _ in range(2):  # One slow call may be a warm-up or a hiccup.
             began = course.read_clock()
             with suppress(ValueError):
-                self._selector.evaluate(leader, *data.first)
-            self.total_cost += (took := course.read_clock() - began)
-            self.cost = min(self.cost, took * data.rows / rows_in(*data.first))
-            if self.cost <= allowed or data.batches == 1 or took > course.grace:
+                self._selector.evaluate(name, *data.first)
+            self.allowance.used += (took := course.read_clock() - began)
+            seconds = min(seconds, took * data.rows / rows_in(*data.first))
+            if seconds <= max(MOST_SHARE * deadline, 0.1) or data.batches == 1:
+                return seconds
+            if took > course.grace:
                 break
-        if self.cost > allowed and data.batches > 1:
-            rows = data.rows
-            data.shrink(_SHRUNK_SHARE * seconds / self.cost)
-            log.warning(
-                f"Validating {leader!r} on all {rows:,} rows would take {self.cost:.3g} s, over a "
-                f"fifth of the time, so only {data.rows:,} of them are used."
-            )
-            self.cost *= data.rows / rows
-            earlier, self.best, self._judged, self._seconds = self.best, None, {}, {}
-            if earlier is not None:
-                self.reconsider(earlier)
-        self._seconds[leader] = self.cost
+        rows = data.rows
+        data.shrink(_SHRUNK_SHARE * deadline / seconds)
+        log.warning(
+            f"Validating {name!r} on all {rows:,} rows would take {seconds:.3g} s, over a fifth "
+            f"of the time, so only {data.rows:,} of them are used."
+        )
+        self._seconds.clear()
+        self._start_over()
+        return seconds * data.rows / rows
+
+    def _start_over(self) -> None:
+        """The set has changed, so the figures so far cannot be compared with those to come."""
+        earlier, self.best, self._judged = self.best, None, {}
+        if earlier is not None:
+            self.reconsider(earlier)
 
     def _measure(
         self, evaluate: Callable[[Any, Any], Evaluation], share: float
     ) -> tuple[float, float | None] | None:
         """The mean loss and the metric. None if the time is up first, and there is a model."""
-        course, metric, total, examples = self._course, self.metric, 0.0, 0
-        end = math.inf if course.limits.seconds is None else course.limits.seconds + course.grace
-        if not self._is_ending:  # A slow expert must not take what the last validation needs.
-            allowance = _MOST_SHARE * end - self.total_cost
-            end = min(end - self.cost, course.elapsed + max(allowance, 2 * self.cost))
+        metric, cutoff, total, examples = self._metric, self.allowance.cutoff(), 0.0, 0
         if metric is not None:
             metric.reset()
-        for done, (x, y) in enumerate(self.data.part(share)):
-            if done and course.read_clock() > end:
-                if self.best is not None or not self._is_ending:
+        for x, y in self._data.part(share):
+            if examples and self._course.read_clock() > cutoff:
+                if self.best is not None or not self.allowance.is_ending:
                     return None
                 log.warning(f"The time was up after {examples:,} rows of the validation set.")
                 break
             try:
                 loss, count, outputs = evaluate(x, y)
-            except (ValueError, ArithmeticError) as error:
+            except ValueError as error:
                 reraise_interrupt(error)
                 self._errors = [*self._errors[: _FAILURES_TO_GIVE_UP - 1], error]
                 return math.inf, None
@@ -338,14 +319,4 @@ class Validator:
             raise ValueError("No row of the validation set has a label.")
         if not examples:
             return None
-        return total / examples, metric and metric.compute(total / examples)
-
-    def _no_model(self) -> ValueError:
-        error = ValueError(f"No expert could be scored on the validation set. {self._errors[0]}")
-        error.__cause__ = self._errors[0]
-        return error
-
-
-def _evaluate_alone(model: nn.Module, selector: Selector, x: Any, y: Any) -> Evaluation:
-    outputs, losses = scored(model, selector.score, selector.maximize, x, y)
-    return Evaluation(losses.mean().item(), len(losses), outputs)
+        return total / examples, None if metric is None else metric.compute(total / examples)

@@ -69,6 +69,13 @@ def test_once_the_data_repeats_experts_are_ranked_on_rows_that_they_never_saw():
     assert racing.leaderboard()[0].mean_loss > 0.6  # On its own rows it has about 0.
 
 
+def test_repeating_the_data_without_validation_is_warned_of_once(caplog):
+    fit(selector(), batches(*rows(64)))
+    assert not caplog.records
+    fit(selector(), batches(*rows(64)), passes=3)
+    assert caplog.text.count("by heart") == 1
+
+
 @pytest.mark.parametrize(
     ("limits", "rounds"),
     [({}, 4), ({"passes": 3}, 12), ({"rounds": 9}, 9), ({"rounds": 9, "passes": 2}, 8)],

@@ -39,6 +39,31 @@ def test_a_perfect_model_beats_the_best_constant(outputs, y, score, constant):
     assert measured(outputs, y, score) == pytest.approx((0, constant, True), abs=1e-5)
 
 
+def pinball(outputs, y):
+    levels = torch.tensor([0.9, 0.2])[: outputs.shape[1]]
+    miss = y[:, None] - outputs
+    return torch.maximum(levels * miss, (levels - 1) * miss).mean(dim=1)
+
+
+@pytest.mark.parametrize("quantiles", [1, 2])
+@pytest.mark.parametrize("scale", [1e-3, 1e4])
+def test_under_a_pinball_loss_the_best_constant_is_a_quantile(quantiles, scale):
+    y = scale * (5 + torch.linspace(0, 1, 201) ** 3)
+    best = y.quantile(torch.tensor([0.9, 0.2][:quantiles])).expand(201, -1)
+    found = measured(best + 0.05 * scale, y, pinball)  # Far better than the mean would do.
+    assert found.constant == pytest.approx(pinball(best, y).mean().item(), rel=1e-3)
+    assert found.beats_constant is False
+
+
+def test_under_a_reward_the_best_constant_earns_the_most():
+    def profit(outputs, y):
+        """Acting wins 5 on a row of class 1, and costs 1 on another."""
+        return outputs.argmax(dim=1) * (6.0 * y - 1)
+
+    found = holdout_losses(nn.Identity(), [(SURE, LABELS)], profit, True, maximize=True)
+    assert found == pytest.approx((-1.25, -0.5, True))
+
+
 def test_one_lucky_row_does_not_beat_it():
     outputs = SURE[0].repeat(100, 1)
     outputs[3] = SURE[3]
