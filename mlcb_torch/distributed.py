@@ -9,11 +9,11 @@ from typing import Any, NoReturn, cast
 
 import torch.distributed as dist
 
-from mlcb_torch._round.pool import Pool
-from mlcb_torch._round.ranks import ShardedPool
-from mlcb_torch._round.residence import Residence
-from mlcb_torch._round.scoring import Scorer
+from mlcb_torch._pool.local import LocalPool
+from mlcb_torch._pool.protocol import Pool
+from mlcb_torch._pool.sharded import ShardedPool
 from mlcb_torch.experts import Expert
+from mlcb_torch.search.protocol import Search
 from mlcb_torch.selector import Selector
 
 __all__ = ["DistributedSelector"]
@@ -43,8 +43,19 @@ class DistributedSelector(Selector):
         placement: Mapping[str, int] | None = None,
         **options: Any,
     ) -> None:
+        if isinstance(builders, Search):
+            raise ValueError(
+                "A Space cannot be spread over ranks: its candidates start from each other's "
+                "weights. Search in one process, or give a dict of functions that build experts."
+            )
         if not dist.is_initialized():
             raise RuntimeError("Call torch.distributed.init_process_group('gloo') first.")
+        if "cpu:" not in dist.get_backend_config():
+            raise RuntimeError(
+                f"The ranks exchange their scores on the CPU, but the process group has only "
+                f"{dist.get_backend_config()}. Call init_process_group('gloo'), or "
+                "init_process_group('cpu:gloo,cuda:nccl') if your own code needs NCCL."
+            )
         self._placement = dict(placement or {})
         for name, rank in self._placement.items():
             if rank not in range(ranks := dist.get_world_size()):
@@ -53,12 +64,12 @@ class DistributedSelector(Selector):
 
     def rank_of(self, name: str) -> int:
         """The rank that holds this expert now."""
-        return cast(ShardedPool, self._pool).owners[self.row(name).name]
+        return cast(ShardedPool, self._race.pool).owners[self.row(name).name]
 
     def __getstate__(self) -> NoReturn:
         raise TypeError(
             "A DistributedSelector is tied to its ranks. Save its state_dict() instead."
         )
 
-    def _new_pool(self, scorer: Scorer, residence: Residence) -> Pool:
-        return ShardedPool(scorer, residence, self._placement)
+    def _whole_pool(self, local: LocalPool) -> Pool:
+        return ShardedPool(local, self._placement)

@@ -8,7 +8,7 @@ from functools import partial
 import torch.distributed as dist
 
 from mlcb_torch import models
-from mlcb_torch._round import ranks
+from mlcb_torch._pool import sharded
 from mlcb_torch.schedulers import Plan, RoundRobin
 
 from toys import batch, expert
@@ -20,7 +20,7 @@ class FirstAndFourth(RoundRobin):
     def start(self, experts, budget):
         super().start(experts, budget)
         if dist.is_initialized():
-            ranks.clock = itertools.count().__next__
+            sharded.clock = itertools.count().__next__
 
     def plan(self):
         return Plan((0, 3), 0)

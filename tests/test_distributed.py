@@ -16,8 +16,8 @@ from rank_toys import FirstAndFourth, told_of_advice
 from torch import nn
 
 from mlcb_torch import Selector, StackedBlend, TorchExpert, scores
-from mlcb_torch._round.placement import Balancer, first_rank
-from mlcb_torch._round.wire import Parcel
+from mlcb_torch._pool.placement import Balancer, first_rank
+from mlcb_torch._pool.wire import Parcel
 from mlcb_torch.distributed import DistributedSelector
 from mlcb_torch.testing.experts import same
 

@@ -146,7 +146,7 @@ def test_a_foreign_or_newer_state_is_refused():
     with pytest.raises(ValueError, match="not a selector's state"):
         selector.load_state_dict({"weight": torch.ones(1)})
     with pytest.raises(ValueError, match="Upgrade"):
-        selector.load_state_dict(selector.state_dict() | {"format": 5})
+        selector.load_state_dict(selector.state_dict() | {"format": 6})
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
@@ -165,10 +165,11 @@ def test_advice_can_be_scored_in_some_rounds_only():
     def play(every):
         saboteur, advised = Saboteur(), []
         saboteur.register_forward_hook(lambda *_: advised.append(not torch.is_grad_enabled()))
-        selector = Selector({"a": expert(saboteur)}, 1, advise_every=every)
-        run(selector, 1)
+        learner = expert(saboteur, regret_bound=lambda n, delta: n, averaging="uniform")
+        selector = Selector({"a": learner}, 1, advise_every=every)
+        run(selector, 7)
         advised.clear()
-        return run(selector, 6, 1), sum(advised), selector
+        return run(selector, 6, 7), sum(advised), selector
 
     (always, often, one), (seldom, rarely, other) = play(1), play(3)
     assert (often, rarely) == (6, 2)

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mlcb_torch._common.torch_private import find_non_finite_
+
 _IS_CPU = attrgetter("is_cpu")
 _SMALL = 2**15
 _UNSCALED = torch.ones(1, dtype=torch.float32, device="cpu")
@@ -116,15 +118,14 @@ def all_finite(tensors: list[Tensor]) -> bool:
 
 def _are_finite_on_cpu(tensors: list[Tensor]) -> bool:
     """Loss scaling's check takes many tensors in one call, but a sum reads twice as fast."""
-    check = getattr(torch, "_amp_foreach_non_finite_check_and_unscale_", None)
     found, small = np.zeros(1, dtype=np.float32), []
     for tensor in tensors:
-        if check and tensor.dtype is torch.float32 and tensor.numel() <= _SMALL:
+        if tensor.dtype is torch.float32 and tensor.numel() <= _SMALL:
             small.append(tensor)
         elif not is_finite(tensor):
             return False
-    if check and small:
-        check(small, torch.from_numpy(found), _UNSCALED)
+    if small:
+        find_non_finite_(small, torch.from_numpy(found), _UNSCALED)
     return not found[0]
 
 

@@ -9,8 +9,9 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
-from typing import TypedDict, cast
+from typing import cast
 
+from mlcb_torch._storage.selector_state import GapState
 from mlcb_torch.bounds import Feedback
 
 log = logging.getLogger("mlcb_torch")
@@ -18,17 +19,6 @@ log = logging.getLogger("mlcb_torch")
 _FIRST_CHECK, _MOST_BETWEEN_CHECKS = 8, 100
 _SHARE_OF_LOSS, _SHARE_OF_FIRST_LOSS = 0.06, 0.025
 _DEVIATIONS = 3.0
-
-
-class GapState(TypedDict):
-    updates: int
-    first: float
-    recent: float
-    earlier: float
-    excess: float
-    squares: float
-    next_check: int
-    ranked_by_advice: bool
 
 
 @dataclass(slots=True)
@@ -79,13 +69,12 @@ class AdviceCheck:
 
     def due(self, names: Iterable[str]) -> list[str]:
         """Those whose advice should be scored on the batch that they are about to train on."""
-        gaps = self._gaps
-        return [
-            name
-            for name in names
-            if (gap := gaps.get(name)) is not None
-            and (gap.ranked_by_advice or gap.excess > 0 or gap.updates >= gap.next_check)
-        ]
+        due = []
+        for name in names:
+            gap = self._gaps.get(name)
+            if gap and (gap.ranked_by_advice or gap.excess > 0 or gap.updates >= gap.next_check):
+                due.append(name)
+        return due
 
     def ranked(
         self,
@@ -93,6 +82,7 @@ class AdviceCheck:
         own: Feedback,
         advice: Feedback | None,
         repair: Callable[[str], str | None],
+        quietly: bool = False,
     ) -> Feedback:
         """Take one update's scores, and give those that the expert is to be ranked by."""
         if (gap := self._gaps.get(name)) is None:
@@ -103,7 +93,7 @@ class AdviceCheck:
         if gap.is_proven(advice.mean - own.mean):
             remedy = repair(name)
             log.log(
-                logging.INFO if gap.ranked_by_advice else logging.WARNING,
+                logging.INFO if gap.ranked_by_advice or quietly else logging.WARNING,
                 "What the expert %r served was clearly worse than its training scores (%.3g "
                 "against %.3g on the last batch). %s From here on it is ranked by what it would "
                 "serve.",

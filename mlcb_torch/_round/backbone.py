@@ -13,8 +13,8 @@ from mlcb_torch._common.calling import call
 from mlcb_torch._common.index_guard import guarding_indices
 from mlcb_torch._common.readback import DeferredChecks
 from mlcb_torch._common.tensors import detached, map_leaves
-from mlcb_torch._round.batch import InputMemo, RoundData
-from mlcb_torch._round.faults import Fault
+from mlcb_torch._diagnostics.faults import Fault
+from mlcb_torch._round.batch import Batch, InputMemo
 
 _REMEMBERED = 8
 """How many predictions may come between a batch's own and its update."""
@@ -45,13 +45,13 @@ class Backbone:
     def __reduce__(self) -> tuple[Any, ...]:
         return Backbone, (self.module,)
 
-    def through(self, raw: RoundData) -> RoundData:
+    def through(self, raw: Batch) -> Batch:
         """The batch as the experts get it."""
         checks = [raw.confirm]
         x, score_on = self._features(raw, raw.x, checks), raw.score_on
         if score_on is not None:
             score_on = self._features(raw, score_on[0], checks), score_on[1]
-        return RoundData(x, raw.y, score_on, "The backbone's output", checks)
+        return Batch(x, raw.y, score_on, "The backbone's output", checks)
 
     def state_dict(self) -> dict[str, Any]:
         """Its own tensors and not copies, as they never change."""
@@ -72,8 +72,10 @@ class Backbone:
             self._recent.clear()
             self.module.load_state_dict(state)
 
-    def _features(self, raw: RoundData, x: Any, checks: list[Callable[[], Any]]) -> Any:
+    def _features(self, raw: Batch, x: Any, checks: list[Callable[[], Any]]) -> Any:
         """Adds to `checks` what must still be read from the device."""
+        if x is None:
+            return None
         with self._lock:
             for memo, features in reversed(self._recent):
                 if memo.matches(x):
@@ -93,7 +95,7 @@ class Backbone:
         checks.append(confirm)
         return features
 
-    def _run(self, raw: RoundData, x: Any) -> Any:
+    def _run(self, raw: Batch, x: Any) -> Any:
         weight = next(self.module.parameters(), None)
         device = None if weight is None else weight.device
         if self.module.training:  # The user has it too, perhaps as a part of a larger model.
@@ -103,7 +105,7 @@ class Backbone:
                 # On a copy, as the backbone may write into its input or hand it on as it is.
                 return detached(call(self.module, map_leaves(torch.clone, raw.on(device, x))))
         except Exception as error:
-            if (fault := Fault.of(error)).kind == "passing":
+            if (fault := Fault.of(error)).kind in ("shortage", "refusal"):
                 raise
             raise ValueError(
                 f"The backbone failed on this batch, and nothing was changed. ({fault.reason})"

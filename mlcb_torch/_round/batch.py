@@ -1,5 +1,6 @@
 """One round's data, checked before any expert learns from it."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from mlcb_torch._common.readback import DeferredChecks, require
 from mlcb_torch._common.tensors import is_finite, leaves, map_leaves, to_device
+from mlcb_torch._common.torch_private import writes_to
 
 
-class RoundData:
-    """`y` is None for a batch that is only to be answered. `confirm` calls the `further` checks."""
+class Batch:
+    """Any part may be None. `confirm` also calls the `further` checks."""
 
-    __slots__ = ("_checks", "_further", "_moved", "_x_name", "score_on", "x", "y")
+    __slots__ = ("_deferred", "_further", "_moved", "_x_name", "score_on", "scored", "x", "y")
 
     def __init__(
         self,
@@ -25,23 +27,22 @@ class RoundData:
         x_name: str = "x",
         further: Sequence[Callable[[], object]] = (),
     ) -> None:
-        if score_on is not None and (not isinstance(score_on, tuple | list) or len(score_on) != 2):
-            raise ValueError("score_on must be a pair (x, y).")
-        self.x, self.y, self.score_on = as_tensors(x), as_tensors(y), as_tensors(score_on)
         self._x_name, self._further = x_name, further
         self._moved: dict[tuple[int, torch.device], Any] = {}
-        with DeferredChecks() as self._checks:
-            self._check()
-
-    @property
-    def scored(self) -> tuple[Any, Any]:
-        return (self.x, self.y) if self.score_on is None else self.score_on
+        self._deferred: DeferredChecks | None = None
+        self.x, self.y, self.score_on = x, y, score_on
+        if score_on is not None or not (_is_sound(x) and _is_sound(y)):
+            self.x, self.y, self.score_on = as_tensors(x), as_tensors(y), _labelled_pair(score_on)
+            with DeferredChecks() as self._deferred:
+                self._check()
+        self.scored: tuple[Any, Any] = self.score_on or (self.x, self.y)
+        """The x and y that advice is scored on."""
 
     def confirm(self) -> None:
         """Raise if the batch is bad. For one on a device, that is known only after a read."""
         for check in self._further:
             check()
-        if not self._checks.passed():
+        if self._deferred is not None and not self._deferred.passed():
             self._check()
 
     def on(self, device: torch.device | None, part: Any) -> Any:
@@ -52,19 +53,21 @@ class RoundData:
             self._moved[key] = to_device(part, device)
         return self._moved[key]
 
-    def copy(self) -> "RoundData":
+    def copy(self) -> "Batch":
         parts = (self.x, self.y, self.score_on)
-        return RoundData(*map_leaves(lambda leaf: leaf.detach().clone(), parts))
+        return Batch(*map_leaves(lambda leaf: leaf.detach().clone(), parts))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RoundData, (self.x, self.y, self.score_on)
+        return Batch, (self.x, self.y, self.score_on)
 
     def _check(self) -> None:
         _check_part(self._x_name, self.x)
-        if self.y is not None:
-            _check_part("y", self.y)
-        for part in self.score_on or ():
-            _check_part("score_on", part)
+        # One of a list of targets may be empty, as for a picture with nothing in it.
+        _check_part("y", self.y, needs_rows=not isinstance(self.y, tuple | list))
+        if self.score_on is not None:
+            x, y = self.score_on
+            _check_part("score_on", x)
+            _check_part("score_on", y, needs_rows=not isinstance(y, tuple | list))
 
 
 def as_tensors(tree: Any) -> Any:
@@ -72,6 +75,27 @@ def as_tensors(tree: Any) -> Any:
     if tree is None or isinstance(tree, Tensor) or not leaves(tree, np.ndarray):
         return tree
     return map_leaves(_from_array, tree, np.ndarray)
+
+
+def as_outputs(served: Any) -> Any:
+    """What was served, which may have been kept as lists of numbers."""
+    if isinstance(served, list) and not leaves(served, (Tensor, np.ndarray)):
+        with contextlib.suppress(TypeError, ValueError):
+            return torch.tensor(served)
+    return as_tensors(served)
+
+
+def _is_sound(part: Any) -> bool:
+    """A quick look, which is enough for most batches."""
+    if type(part) is not Tensor:
+        return part is None
+    return part.is_cpu and part.ndim > 0 and part.shape[0] > 0 and is_finite(part)
+
+
+def _labelled_pair(score_on: Any) -> tuple[Any, Any] | None:
+    if score_on is not None and (not isinstance(score_on, tuple | list) or len(score_on) != 2):
+        raise ValueError("score_on must be a pair (x, y).")
+    return None if score_on is None or score_on[1] is None else as_tensors(tuple(score_on))
 
 
 def _from_array(array: np.ndarray) -> Any:
@@ -82,19 +106,18 @@ def _from_array(array: np.ndarray) -> Any:
     return tensor.to(torch.get_default_dtype()) if tensor.dtype is torch.float64 else tensor
 
 
-def _check_part(name: str, tree: Any) -> None:
+def _check_part(name: str, tree: Any, needs_rows: bool = True) -> None:
     tensors = leaves(tree)
     if not tensors:
-        if name != "y" and not isinstance(tree, str) and leaves(tree, str):
+        if tree is None or (name != "y" and not isinstance(tree, str) and leaves(tree, str)):
             return
+        inner = next(iter(leaves(tree, (int, float, str, bytes))), tree)
+        found = type(tree).__name__ + ("" if inner is tree else f" of {type(inner).__name__}")
         raise ValueError(
-            f"{name} must be a tensor or a NumPy array, or a tuple, dict or dataclass of them, got "
-            f"{type(tree).__name__}. Convert it with torch.as_tensor."
+            f"{name} must hold tensors or NumPy arrays, but it is a {found}. Convert the values "
+            "with torch.as_tensor, with one row for each example."
         )
-    for tensor in tensors:
-        if tensor.ndim and tensor.shape[0]:
-            break
-    else:
+    if needs_rows and not any(tensor.ndim and tensor.shape[0] for tensor in tensors):
         raise ValueError(
             f"{name} has no rows (its shape is {tuple(tensors[0].shape)}). "
             "The first dimension must count the examples, of which there must be at least one."
@@ -118,7 +141,7 @@ class InputMemo:
         self._frame = _frame(x)
         # Comparing values on a device would wait for it, so there a tensor's identity must do.
         self._leaves = [
-            (leaf.detach().clone(), None) if leaf.is_cpu else (leaf, _writes(leaf))
+            (leaf.detach().clone(), None) if leaf.is_cpu else (leaf, writes_to(leaf))
             for leaf in leaves(x)
         ]
 
@@ -140,13 +163,8 @@ def _frame(x: Any) -> Any:
     return dict(frame) if isinstance(frame, Mapping) else frame
 
 
-def _writes(tensor: Tensor) -> int | None:
-    """How often it was written to, if torch keeps count."""
-    return None if tensor.is_inference() else getattr(tensor, "_version", None)
-
-
 def _is_unchanged(tensor: Tensor, remembered: tuple[Tensor, int | None]) -> bool:
     old, writes = remembered
     if tensor.is_cpu and old.is_cpu:
         return tensor.dtype is old.dtype and torch.equal(tensor, old)
-    return tensor is old and writes is not None and writes == _writes(tensor)
+    return tensor is old and writes is not None and writes == writes_to(tensor)

@@ -1,9 +1,10 @@
 """Applies the pool's score, and holds it to its contract."""
 
+import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,19 +12,26 @@ from torch import Tensor
 
 from mlcb_torch import scores
 from mlcb_torch._common import targets
+from mlcb_torch._common.describing import describe
 from mlcb_torch._common.index_guard import guarding_indices
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.readback import DeferredChecks, later, require
 from mlcb_torch._common.targets import ScoreError
 from mlcb_torch._common.tensors import is_finite, is_finite_array, leaves
-from mlcb_torch._round import suitability
-from mlcb_torch._round.batch import RoundData
+from mlcb_torch._diagnostics.faults import Fault
+from mlcb_torch._round.batch import Batch
+from mlcb_torch._storage.selector_state import ScorerState
 from mlcb_torch.bounds import Feedback
-from mlcb_torch.experts import Expert
+from mlcb_torch.experts.protocol import OwnScores
 
+log = logging.getLogger("mlcb_torch")
+
+NO_LABEL = "every label is -100, so there is nothing to score or learn from"
 _sum = np.add.reduce
-_READ_CHANCES = (scores.brier, scores.cross_entropy)
-_READ_LOGITS = (scores.zero_one, scores.hamming, *_READ_CHANCES)
+_READ_LABELS = (
+    *(scores.zero_one, scores.hamming, scores.brier, scores.cross_entropy, scores.next_token),
+    scores.BalancedError,
+)
 _ROW_BY_ROW = (
     *(scores.zero_one, scores.hamming, scores.cross_entropy),
     *(scores.SquaredError, scores.AbsoluteError),
@@ -35,18 +43,20 @@ _SMALL = 2**12
 
 class Measurement(NamedTuple):
     scores: np.ndarray
-    """One per example."""
+    """One per example. Lower is better."""
     feedback: Feedback
     """Of the examples that have a label."""
     classes: Tensor | None = None
     """[2, classes], if asked for: how often each is the label, and how often the prediction."""
 
 
-class ScorerState(TypedDict):
-    multi_label: bool | None
-    """None until a batch has settled it."""
-    skipped: NotRequired[int | None]
-    class_shares: dict[str, Any] | None
+class Job(NamedTuple):
+    """Several experts' outputs, to be scored against the same targets."""
+
+    outputs: Sequence[Any]
+    """`OwnScores` are taken as they are, and a `Fault` stays one."""
+    y: Any
+    count_classes: bool = False
 
 
 def require_servable(outputs: Any) -> None:
@@ -69,133 +79,211 @@ class Scorer:
         score: scores.Score | None,
         limits: tuple[float, float],
         fast: bool,
-        maximize: bool = False,
+        maximize: bool | None = None,
     ) -> None:
         if score is not None and (not callable(score) or score is scores.BalancedError):
             raise TypeError(
                 f"score must be a function score(outputs, y), or an instance such as "
                 f"BalancedError(), got {score!r}."
             )
-        self._limits, self._fast, self.maximize = limits, fast and not maximize, maximize
-        self._is_default = score is None
+        self.is_default = score is None
         self.score: scores.Score = scores.zero_one if score is None else score
         self.balanced = score if isinstance(score, scores.BalancedError) else None
-        self.reads_logits = self.balanced is not None or any(self.score is s for s in _READ_LOGITS)
-        self._reads_labels = self.reads_logits or self.score is scores.next_token
-        self._is_unsettled = self._reads_labels
-        self._skipped: int | None = None
+        self.reads_labels = self.balanced is not None or _is_among(self.score, _READ_LABELS)
+        self._is_built_in = self.reads_labels or isinstance(score, scores.ScaledError)
+        says_so = getattr(score, "higher_is_better", False)
+        self.maximize = bool(says_so if maximize is None else maximize)
+        if self.maximize and self._is_built_in and not self.is_default:
+            raise ValueError(_NO_REWARD.format(describe(score)))
+        self._limits, self._name = limits, describe(self.score)
+        self._joins = fast and not self.maximize and _is_among(self.score, _ROW_BY_ROW)
+        self.is_unsettled = self.reads_labels
+        """Whether no round has yet shown what the labels are like."""
+        self.skipped: int | None = None
         """The experts' `ignore_index`, if it is not −100."""
 
     @property
     def whole_score(self) -> scores.Score:
         """The score for targets as the user gives them."""
-        return (
-            self.score if self._skipped is None else partial(_skipping, self.score, self._skipped)
-        )
+        return self.score if self.skipped is None else partial(_skipping, self.score, self.skipped)
 
-    def vet(
-        self, name: str, expert: Expert, device: torch.device | None, data: RoundData, outputs: Any
-    ) -> None:
-        """Raise if the score cannot be right for this expert's outputs."""
-        if self._reads_labels:
-            suitability.require_same_skip(name, expert, outputs, data.y, self._skipped)
-        if self.reads_logits:
-            x, y = data.on(device, data.x), targets.skipping(data.on(device, data.y), self._skipped)
-            chances = any(self.score is score for score in _READ_CHANCES)
-            suitability.require_logits(name, expert, x, outputs, y, reads_chances=chances)
-
-    def awaits_first_batch(self, y: Any) -> bool:
-        """Whether `fit_to` is needed."""
-        return self._is_unsettled and isinstance(y, Tensor)
-
-    def fit_to(self, outputs: Any, y: Any, skipped: int | None) -> None:
+    def expect_tags(self, has_tags: bool) -> None:
         """Without a score of the user's, wrong tags are counted where a row has several."""
-        self._skipped = skipped
-        if self._is_default:
-            has_tags = suitability.has_tags(outputs, targets.skipping(y, skipped))
+        if self.is_default:
             self.score = scores.hamming if has_tags else scores.zero_one
 
-    def marking_skipped(self, y: Any) -> Any:
-        """`y` with −100 for each label that the experts' loss skips."""
-        return targets.skipping(y, self._skipped)
+    def finds_no_label(self, y: Any) -> bool:
+        """Whether these are sequences or masks in which every position is skipped."""
+        if not (self.reads_labels and isinstance(y, Tensor) and y.ndim > 1):
+            return False
+        if y.is_floating_point() or not y.dtype.is_signed or y.shape[1:].numel() == 1:
+            return False
+        return not self._labelled(targets.skipping(y, self.skipped)).any()
 
-    def settle_default(self) -> None:
-        self._is_unsettled = False
+    def require_a_label(self, y: Any) -> None:
+        has_labels = self.reads_labels and isinstance(y, Tensor)
+        if has_labels and not self._labelled(targets.skipping(y, self.skipped)).any():
+            raise ValueError(f"This batch is refused: {NO_LABEL}.")
 
-    def submit(
-        self, outputs: Any, data: RoundData, y: Any, count_classes: bool = False
-    ) -> Callable[[], Measurement]:
-        """Score outputs against `y`, a part of `data`, by the time that the result is wanted.
+    def measure(self, jobs: Sequence[Job], batch: Batch) -> list[Measurement | Fault]:
+        """All outputs of all jobs, in order. A device is given all of the work, then read once."""
+        results: list[Any] = []
+        is_deferred = False
+        for outputs, y, count_classes in jobs:
+            if self._joins and not count_classes and self.skipped is None:
+                joined = self._count_errors(outputs, y) or self._measure_joined(outputs, y)
+                if joined:
+                    results += joined
+                    continue
+            is_deferred = True
+            for each in outputs:
+                results.append(self._attempt(self._submit, each, batch, y, count_classes))
+        if is_deferred:
+            return [self._attempt(each) if callable(each) else each for each in results]
+        return results
 
-        A device is given the work now and read then. The CPU does all of it then, when the round's
-        other scores have warmed its caches. Either stage raises if the outputs are not finite or
-        cannot be scored.
-        """
-        if self._reads_labels and not isinstance(y, Tensor):
+    def state_dict(self) -> ScorerState:
+        return ScorerState(
+            name=self._name,
+            maximize=self.maximize,
+            multi_label=None if self.is_unsettled else self.score is scores.hamming,
+            skipped=None if self.is_unsettled else self.skipped,
+            class_shares=None if self.balanced is None else self.balanced.state_dict(),
+        )
+
+    def check_fits(self, state: ScorerState) -> None:
+        """A state's figures are in the units of the score that it was saved under."""
+        if state["maximize"] != self.maximize:
+            raise ValueError(
+                f"The state was saved with maximize={state['maximize']}, so its ranking would be "
+                f"read upside down. Build the selector with maximize={state['maximize']}."
+            )
+        names = {state["name"] or self._name, self._name}
+        if len(names) > 1 and not (names == {"zero_one", "hamming"} and state["multi_label"]):
+            log.warning(
+                "The state was saved under the score %s, but this selector has %s. Its experts' "
+                "figures are of the old score, and may misrank them for a long time. Build the "
+                "selector with the same score.",
+                *(state["name"], self._name),
+            )
+
+    def load_state_dict(self, state: ScorerState) -> None:
+        self.is_unsettled = self.reads_labels and state["multi_label"] is None
+        self.skipped = state["skipped"] if self.reads_labels else None
+        self.expect_tags(bool(state["multi_label"]))
+        if self.balanced is not None:
+            self.balanced.load_state_dict(state["class_shares"] or {"counts": None})
+
+    # One expert's outputs
+
+    def _attempt(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return action(*arguments)
+        except Exception as error:
+            return Fault.of(error, "labels" if self._is_built_in else "score")
+
+    def _submit(self, outputs: Any, batch: Batch, y: Any, count_classes: bool) -> Any:
+        """A result, or for outputs on a device a function that reads it."""
+        if isinstance(outputs, Fault):
+            return outputs
+        if isinstance(outputs, OwnScores):
+            assert outputs.values is not None
+            return partial(self._own_scores, later(outputs.values), outputs.is_loss, batch)
+        self._require_suits(y)
+        device = tensors[0].device if (tensors := leaves(outputs)) else None
+        y = targets.skipping(batch.on(device, y), self.skipped)
+        if device is None or device.type == "cpu":
+            return self._summarise(*self._apply(outputs, y, count_classes))
+        with DeferredChecks() as checks:
+            parts = [p if p is None else later(p) for p in self._apply(outputs, y, count_classes)]
+
+        def read() -> Measurement:
+            if not checks.passed():
+                self._apply(outputs, y, count_classes)  # This time it raises.
+            return self._summarise(*(part and part() for part in parts))
+
+        return read
+
+    def _require_suits(self, y: Any) -> None:
+        if self.maximize and self.is_default:
+            raise ScoreError(_NO_REWARD.format("The default score"))
+        if self._is_built_in and y is None:
+            raise ScoreError(
+                "y is None, but the score needs targets. Pass them, or give each expert a step= "
+                "that returns its loss."
+            )
+        if self.reads_labels and not isinstance(y, Tensor):
             raise ScoreError(
                 f"The targets are a {type(y).__name__}, but the score needs one tensor of labels. "
                 "Pass score=, a function score(outputs, y) that gives one value per example."
             )
-        device = tensors[0].device if (tensors := leaves(outputs)) else None
-        y = data.on(device, y)
-        if self._skipped is not None:
-            y = self.marking_skipped(y)
-        if device is not None and device.type == "cpu":
-            return partial(self._measure, outputs, y, count_classes)
-        with DeferredChecks() as checks:
-            parts = [
-                None if p is None else later(p) for p in self._apply(outputs, y, count_classes)
-            ]
 
-        def result() -> Measurement:
-            if not checks.passed():
-                self._apply(outputs, y, count_classes)  # This time it raises.
-            return self._summarise(*(None if part is None else part() for part in parts))
-
-        return result
-
-    def try_together(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
-        """Score small outputs on the CPU as one batch. None if any needs a look of its own."""
-        if counted := self._try_counting_errors(outputs, y):
-            return counted
-        if len(outputs) < 2 or not self._can_join(outputs, y):
-            return None
-        try:
-            values, labelled, _ = self._apply(
-                torch.cat(outputs), torch.cat([y] * len(outputs)), False
+    def _apply(self, outputs: Any, y: Any, count_classes: bool) -> list[Any]:
+        """The scores, which examples have a label, and the counts by class."""
+        require_servable(outputs)
+        first = y if type(y) is Tensor else next(iter(leaves((y, outputs))), None)
+        with torch.no_grad(), guarding_indices(None if first is None else first.device):
+            values = torch.as_tensor(self.score(outputs, y))
+        rows = _possible_rows(y) or [max(values.shape[:1], default=1)]
+        if not values.ndim or values.shape[1:] not in ((), (1,)) or len(values) not in rows:
+            raise ScoreError(
+                f"score must give one value per example, {rows[0]} here, but it gave the shape "
+                f"{tuple(values.shape)}. For a torch loss, pass reduction='none'."
             )
-            if labelled is not None:
-                return None
-            every = _as_array(values).astype(np.float64).reshape(len(outputs), -1)
-            self._check_range(every)
-        except Exception as error:
-            reraise_interrupt(error)
-            return None
-        sums = _sum(every, 1).tolist(), _sum(every * every, 1).tolist()
-        return [
-            Measurement(each, _feedback(len(each), total, squares))
-            for each, total, squares in zip(every, *sums, strict=True)
-        ]
+        labelled = classes = None
+        if self.reads_labels and _may_skip_labels(y):
+            labelled = self._labelled(y)
+        if count_classes:
+            classes = targets.labels_and_answers(outputs, y, self.score is scores.hamming)
+        return [values, labelled, classes]
 
-    def _can_join(self, outputs: list[Any], y: Any) -> bool:
-        if not self._fast or self._skipped is not None or not isinstance(y, Tensor):
-            return False
-        if type(self.score) not in _ROW_BY_ROW and all(self.score is not s for s in _ROW_BY_ROW):
-            return False
-        first = outputs[0]
-        for each in outputs:
-            if type(each) is not Tensor or not each.is_cpu or not each.is_contiguous():
-                return False
-            if each.shape != first.shape or each.dtype is not first.dtype:
-                return False
-        return y.is_cpu and y.is_contiguous() and 0 < first.ndim <= 2 and first.numel() <= _SMALL
+    def _labelled(self, y: Tensor) -> Tensor:
+        positions = y.reshape(len(y), -1)[:, int(self.score is scores.next_token) :]
+        return (positions != targets.IGNORED).any(dim=1)
 
-    def _try_counting_errors(self, outputs: list[Any], y: Any) -> list[Measurement] | None:
-        """The commonest case, 0-1 error of healthy logits on the CPU, in a few NumPy calls."""
-        if not self._fast or self.score is not scores.zero_one or self._skipped is not None:
+    def _summarise(self, values: Any, labelled: Any, classes: Tensor | None) -> Measurement:
+        every = _as_array(values).astype(np.float64).reshape(-1)
+        every = -every if self.maximize else every
+        kept = every if labelled is None else every[labelled.numpy() != 0]
+        if not len(kept):
+            raise ValueError(NO_LABEL)
+        self._check_range(kept)
+        feedback = _feedback(len(kept), _sum(kept).item(), _sum(kept * kept).item())
+        return Measurement(every, feedback, classes)
+
+    def _own_scores(
+        self, read: Callable[[], Tensor], is_loss: bool, batch: Batch
+    ) -> Measurement | Fault:
+        values = read().detach().reshape(-1)
+        if not is_finite(values):
+            return Fault("the scores that its step returned are not finite", "diverged", "step")
+        if not is_loss:
+            return self._summarise(values, None, None)
+        self._check_range(loss := _as_array(values).astype(np.float64))
+        return Measurement(loss, Feedback(next(iter(_possible_rows(batch.x)), 1), loss.item()))
+
+    def _check_range(self, values: np.ndarray) -> None:
+        # `argmin` is cheaper than `min`.
+        low, high = values.item(values.argmin()), values.item(values.argmax())
+        if not math.isfinite(high * high + low * low):
+            raise ArithmeticError("the score of its outputs is not finite")
+        least, most = self._limits
+        if low < least or high > most:
+            raise ScoreError(
+                f"score gave {low if low < least else high:g}"
+                f"{' when it was turned into a loss' if self.maximize else ''}, outside "
+                f"[{least:g}, {most:g}]. Rescale or clip it, or use the default scheduler, or "
+                "MLCB(bound=...) with SubGaussian or HeavyTailed from mlcb_torch.bounds."
+            )
+
+    # Small outputs on the CPU as one batch. Each gives None if any needs a look of its own.
+
+    def _count_errors(self, outputs: Sequence[Any], y: Any) -> list[Measurement] | None:
+        """The commonest case, 0-1 error of healthy logits, in a few NumPy calls."""
+        if self.score is not scores.zero_one:
             return None
         try:
-            logits, labels = np.array([each.numpy() for each in outputs]), y.numpy()
+            logits, labels = np.array(list(map(Tensor.numpy, outputs))), y.numpy()
             _, rows, classes = logits.shape
         except (AttributeError, RuntimeError, TypeError, ValueError):
             return None
@@ -204,75 +292,62 @@ class Scorer:
         # Read as unsigned, a negative label is too large. Bytes are quicker to search than arrays.
         if 1 in (labels.view(np.uint64) >= classes).tobytes() or not is_finite_array(logits):
             return None
+        measured = []
+        for wrong in logits.argmax(2) != labels:
+            errors = wrong.tobytes().count(1)
+            measured.append(Measurement(wrong, _feedback(rows, errors, errors)))
+        return measured
+
+    def _measure_joined(self, outputs: Sequence[Any], y: Any) -> list[Measurement] | None:
+        if len(outputs) < 2 or not _can_join(outputs, y):
+            return None
+        try:
+            joined, repeated = torch.cat(list(outputs)), torch.cat([y] * len(outputs))
+            values, labelled, _ = self._apply(joined, repeated, False)
+            every = _as_array(values).astype(np.float64).reshape(len(outputs), -1)
+            self._check_range(every)
+        except Exception as error:
+            reraise_interrupt(error)
+            return None
+        if labelled is not None:
+            return None
+        sums = _sum(every, 1).tolist(), _sum(every * every, 1).tolist()
         return [
-            Measurement(wrong, _feedback(rows, errors := wrong.tobytes().count(1), errors))
-            for wrong in logits.argmax(2) != labels
+            Measurement(each, _feedback(len(each), total, squares))
+            for each, total, squares in zip(every, *sums, strict=True)
         ]
 
-    def state_dict(self) -> ScorerState:
-        return ScorerState(
-            multi_label=None if self._is_unsettled else self.score is scores.hamming,
-            skipped=None if self._is_unsettled else self._skipped,
-            class_shares=None if self.balanced is None else self.balanced.state_dict(),
-        )
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._is_unsettled = self._reads_labels and state["multi_label"] is None
-        self._skipped = state.get("skipped") if self._reads_labels else None
-        if self._is_default:
-            self.score = scores.hamming if state["multi_label"] else scores.zero_one
-        if self.balanced is not None:
-            self.balanced.load_state_dict(state["class_shares"] or {"counts": None})
+_NO_REWARD = (
+    "{} is an error, so maximize=True would crown the worst expert. Leave maximize out, or pass a "
+    "score= that is a reward."
+)
 
-    def _measure(self, outputs: Any, y: Any, count_classes: bool) -> Measurement:
-        if not count_classes and (counted := self._try_counting_errors([outputs], y)):
-            return counted[0]
-        return self._summarise(*self._apply(outputs, y, count_classes))
 
-    def _apply(self, outputs: Any, y: Any, count_classes: bool) -> list[Any]:
-        """The scores, which examples have a label, and the counts by class."""
-        require_servable(outputs)
-        first = next(leaf for leaf in leaves(y) if leaf.ndim)
-        with torch.no_grad(), guarding_indices(first.device):
-            values = torch.as_tensor(self.score(outputs, y))
-        if values.shape not in ((rows := len(first),), (rows, 1)):
-            raise ScoreError(
-                f"score must give one value per example, {rows} here, but it gave the shape "
-                f"{tuple(values.shape)}. For a torch loss, pass reduction='none'."
-            )
-        labelled = classes = None
-        if self._reads_labels and _may_skip_labels(y):
-            positions = y.reshape(rows, -1)[:, int(self.score is scores.next_token) :]
-            labelled = (positions != targets.IGNORED).any(dim=1)
-        if count_classes:
-            classes = targets.labels_and_answers(outputs, y, self.score is scores.hamming)
-        return [values, labelled, classes]
+def _is_among(score: Any, known: Sequence[Any]) -> bool:
+    return any(score is each or type(score) is each for each in known)
 
-    def _summarise(self, values: Any, labelled: Any, classes: Tensor | None) -> Measurement:
-        every = _as_array(values).astype(np.float64).reshape(-1)
-        every = -every if self.maximize else every
-        kept = every if labelled is None else every[labelled.numpy() != 0]
-        if not len(kept):
-            raise ValueError("every label is -100, so there is nothing to score or learn from")
-        self._check_range(kept)
-        feedback = _feedback(len(kept), _sum(kept).item(), _sum(kept * kept).item())
-        return Measurement(every, feedback, classes)
 
-    def _check_range(self, values: np.ndarray) -> None:
-        low, high = (
-            values.item(values.argmin()),
-            values.item(values.argmax()),
-        )  # Cheaper than `min`.
-        if not math.isfinite(high * high + low * low):
-            raise ArithmeticError("the score of its outputs is not finite")
-        least, most = self._limits
-        if low < least or high > most:
-            remedy = "use the default scheduler, or " if low >= 0 else "use "
-            raise ScoreError(
-                f"score gave {low if low < least else high:g}, outside [{least:g}, {most:g}]. "
-                f"Rescale or clip it, or {remedy}MLCB(bound=...) with SubGaussian or HeavyTailed "
-                "from mlcb_torch.bounds."
-            )
+def _can_join(outputs: Sequence[Any], y: Any) -> bool:
+    first = outputs[0]
+    for each in (y, *outputs):
+        if type(each) is not Tensor or not each.is_cpu or not each.is_contiguous():
+            return False
+    for each in outputs:
+        if each.shape != first.shape or each.dtype is not first.dtype:
+            return False
+    return 0 < first.ndim <= 2 and first.numel() <= _SMALL
+
+
+def _possible_rows(part: Any) -> list[int]:
+    """How many examples it may hold. A list has either one item for each, or tensors of all."""
+    if type(part) is Tensor:
+        return list(part.shape[:1])
+    rows = [len(leaf) for leaf in leaves(part) if leaf.ndim][:1]
+    if type(part) not in (list, tuple):
+        return rows
+    holds_tensors = all(isinstance(item, Tensor) for item in part)
+    return [*rows, len(part)] if holds_tensors else [len(part), *rows]
 
 
 def _skipping(score: scores.Score, label: int, outputs: Any, y: Any) -> Tensor:

@@ -25,15 +25,16 @@ class ServedWatch:
     def wants_classes(self, rounds: int) -> bool:
         if self._scorer.balanced is not None:
             return True
-        return self._constant.is_looking(rounds) and self._scorer.score is scores.zero_one
+        return rounds >= self._constant.next_look and self._scorer.score is scores.zero_one
 
     def observe(self, rounds: int, advisor: str, served: Measurement) -> None:
-        self._saturation.observe(served.scores)
+        if self._saturation.is_watching:
+            self._saturation.observe(served.scores)
         if served.classes is None:
             return
         if self._scorer.balanced is not None:
             self._scorer.balanced.count(served.classes[0])
-        if self._constant.is_looking(rounds):
+        if rounds >= self._constant.next_look:
             self._constant.observe(rounds, advisor, served.classes)
 
 
@@ -42,21 +43,19 @@ class _SaturationWatch:
 
     def __init__(self, score: scores.Score) -> None:
         self._score = score
-        self._watching = isinstance(score, scores.ScaledError) and score.clip
+        self.is_watching = isinstance(score, scores.ScaledError) and score.clip
         self._examples = self._saturated = 0
 
     def observe(self, served_scores: np.ndarray) -> None:
-        if not self._watching:
-            return
         self._examples += len(served_scores)
         self._saturated += int((served_scores >= 1).sum())
         share = self._saturated / self._examples
         if self._examples >= _SATURATION_MIN_EXAMPLES and share > _SATURATION_SHARE:
-            self._watching = False
+            self.is_watching = False
             warnings.warn(
                 f"{self._score!r} saturates: {share:.0%} of the served scores are clipped to 1, so "
                 "it can hardly tell the experts apart. Raise its scale or standardise the target.",
-                stacklevel=4,
+                stacklevel=6,
             )
 
 
@@ -67,12 +66,9 @@ class _ConstantAnswerWatch:
     """
 
     def __init__(self) -> None:
-        self._next_look: float = _FIRST_LOOK
+        self.next_look: float = _FIRST_LOOK
         self._rounds = 0
         self._counts: Tensor | None = None
-
-    def is_looking(self, rounds: int) -> bool:
-        return rounds >= self._next_look
 
     def observe(self, rounds: int, advisor: str, counts: Tensor) -> None:
         """`counts` is a `Measurement.classes`."""
@@ -80,13 +76,13 @@ class _ConstantAnswerWatch:
             counts = counts + self._counts
         labels, predictions = counts
         if predictions.count_nonzero() > 1:
-            self._next_look, self._rounds, self._counts = rounds + _BETWEEN_LOOKS, 0, None
+            self.next_look, self._rounds, self._counts = rounds + _BETWEEN_LOOKS, 0, None
             return
         self._rounds, self._counts = self._rounds + 1, counts
         given = int(predictions.argmax())
         missed = int(labels.sum() - labels[given])
         if self._rounds >= _CONSTANT_ROUNDS and missed >= _LEAST_MISSED:
-            self._next_look = float("inf")
+            self.next_look = float("inf")
             log.warning(
                 "The leader %r has given the same class, %d, to every example for %d rounds. That "
                 "class has %.1f%% of the labels, so its error says nothing of skill. If the other "

@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from mlcb_torch import scores
-from mlcb_torch._round.batch import RoundData
-from mlcb_torch._round.scoring import Scorer
+from mlcb_torch._diagnostics.faults import Fault
+from mlcb_torch._round.batch import Batch
+from mlcb_torch._round.scoring import Job, Scorer
 
 
 def labels(rows, width):
@@ -36,18 +37,22 @@ def test_together_or_alone_to_the_bit(score, targets):
     for _ in range(60):
         rows, width = draw.choice([1, 2, 7, 33, 100]), draw.choice([1, 2, 3, 5, 9, 17, 40])
         outputs, y = list(3 * torch.randn(draw.randint(2, 5), rows, width)), targets(rows, width)
-        for each, together in zip(outputs, scorer.try_together(outputs, y), strict=True):
-            alone = Scorer(score, (0, math.inf), fast=False).submit(each, RoundData(each, y), y)()
+        joined = scorer._count_errors(outputs, y) or scorer._measure_joined(outputs, y)
+        apart = Scorer(score, (0, math.inf), fast=False).measure([Job(outputs, y)], Batch(None, y))
+        for together, alone in zip(joined, apart, strict=True):
             assert together.feedback == alone.feedback
             assert together.scores.tolist() == alone.scores.tolist()
 
 
-def test_what_needs_a_look_of_its_own_is_left_out():
+def test_one_experts_trouble_stays_its_own():
     scorer, good, y = Scorer(scores.cross_entropy, (0, 5), True), torch.eye(2), torch.tensor([0, 1])
-    assert scorer.try_together([good, good], y)
-    for other in (good * torch.nan, -99 * good, good[:1], good.double(), RuntimeError()):
-        assert scorer.try_together([good, other], y) is None
-    for other in ([0, -100], [0, 2], [0]):
-        assert scorer.try_together([good, good], torch.tensor(other)) is None
-    users = Scorer(lambda outputs, y: outputs[:, 0] - outputs.min(), (0, 5), True)
-    assert users.try_together([good, good], y) is None
+    for other in (good * torch.nan, -99 * good, good[:1]):
+        first, second = scorer.measure([Job([good, other], y)], Batch(None, y))
+        assert first.feedback.mean == pytest.approx(math.log(1 + 1 / math.e))
+        assert isinstance(second, Fault)
+
+
+def test_a_users_score_sees_each_experts_outputs_apart():
+    scorer, y = Scorer(lambda outputs, y: outputs - outputs.min(), (0, 5), True), torch.zeros(2)
+    measured = scorer.measure([Job([y, y + 1], y)], Batch(None, y))
+    assert [each.feedback.mean for each in measured] == [0, 0]

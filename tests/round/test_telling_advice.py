@@ -21,7 +21,7 @@ def test_it_costs_no_pass():
     passes = []
     (probe := nn.Identity()).register_forward_hook(lambda *_: passes.append(1))
     selector = Selector({"a": expert(probe), "b": expert()}, 2, scheduler=Listener())
-    run(selector, 2)
+    run(selector, 4)
     passes.clear()
     run(selector, 3)
     assert len(passes) == 6

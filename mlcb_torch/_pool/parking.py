@@ -61,8 +61,8 @@ class ParkFolder:
         except (OSError, RuntimeError) as error:  # Torch's writer wraps the disk's error.
             cause = error.__context__ if isinstance(error.__context__, OSError) else error
             raise OSError(
-                f"Cannot park an expert in {self.parent}: {cause}. It stays in memory. Make room "
-                "there, and call again."
+                f"Cannot park an expert in {self.parent}: {cause}. Idle experts stay in memory "
+                "until there is room again."
             ) from error
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from mlcb_torch import Selector, TorchExpert
-from mlcb_torch._round import parking
+from mlcb_torch._pool import parking
 from mlcb_torch._storage import archive
 from mlcb_torch.experts import UCB, action_loss
 from mlcb_torch.schedulers import RoundRobin
@@ -132,7 +132,7 @@ def test_a_function_that_builds_no_expert_is_named():
         run(Selector({"a": lambda: nn.Linear(4, 3)}, 1), 1)
 
 
-def test_a_full_disk_loses_no_expert(tmp_path, monkeypatch):
+def test_training_outlasts_a_full_disk(tmp_path, monkeypatch, caplog):
     parked, kept = selector_of("functions", tmp_path), selector_of("functions")
     assert run(parked, 3) == run(kept, 3)
 
@@ -141,9 +141,11 @@ def test_a_full_disk_loses_no_expert(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(parking.ParkedTensors, "_append", full)
-        with pytest.raises(OSError, match=r"Cannot park.*No space left"):
-            run(parked, 1, 3)
-    assert run(parked, 10, 3) == run(kept, 10, 3)
+        assert run(parked, 10, 3) == run(kept, 10, 3)
+        assert not parked_files(tmp_path)
+    assert caplog.text.count("Cannot park") == caplog.text.count("No space left") == 1
+    assert run(parked, 10, 13) == run(kept, 10, 13)
+    assert len(parked_files(tmp_path)) == 3
 
 
 def test_what_a_killed_process_left_is_cleared_but_not_what_is_in_use(tmp_path):

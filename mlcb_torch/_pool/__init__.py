@@ -1,0 +1,1 @@
+"""Where the experts live: in memory, parked, or spread over ranks."""
