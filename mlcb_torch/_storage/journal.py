@@ -62,10 +62,8 @@ class Request(NamedTuple):
     """JSON."""
 
 
-class Example(NamedTuple):
-    outputs: bytes
-    features: str
-    target: float
+Example = tuple[bytes, str, float]
+"""A request's outputs and features, and its target."""
 
 
 class ConflictError(ValueError):
@@ -110,10 +108,6 @@ class Journal:
                     "away to go on without the requests and labels in it."
                 ) from error
             raise
-
-    def number_labels_after(self, latest: int) -> None:
-        """Only the checkpoint knows the numbers of those that have been pruned."""
-        self.labels = max(self.labels, latest)
 
     def add_requests(self, requests: Sequence[Request], now: float) -> dict[int, tuple[str, bytes]]:
         """Returns, by position, the expert and outputs that answered each retry the first time."""
@@ -174,7 +168,7 @@ class Journal:
             "WHERE number BETWEEN ? AND ? AND expert = ? ORDER BY number"
         )
         with self._lock, self._transaction() as run:
-            return list(map(Example._make, run(select, (first, last, expert))))
+            return run(select, (first, last, expert)).fetchall()
 
     def prune_some(self, before: int) -> bool:
         """Delete some labels whose numbers are below `before`. False once there are none."""

@@ -1,6 +1,7 @@
 """From acknowledged labels to rounds of the selector."""
 
 import json
+import math
 import threading
 import time
 from collections import deque
@@ -51,6 +52,7 @@ class Learner:
         self._queues: dict[str, deque[_Queued]] = {}
         self._lock = threading.Lock()
         covered, unlearned = state["labels"], set(state["unlearned"])
+        journal.labels = max(journal.labels, covered)  # It has forgotten those that were pruned.
         self._enqueue([e for e in journal.label_numbers() if e[0] > covered or e[0] in unlearned])
         if lost := journal.labels - covered + len(unlearned) - self.queued:
             self._skipped += lost
@@ -61,12 +63,6 @@ class Learner:
             outcomes, new = self._journal.add_labels(labels)
             self._enqueue(new)
         return outcomes
-
-    @property
-    def handled(self) -> int:
-        """How many labels have been learned or skipped."""
-        with self._lock:
-            return self._journal.labels - self.queued
 
     def counts(self) -> dict[str, int]:
         with self._lock:
@@ -134,7 +130,7 @@ class Learner:
                 self._troubles.report(_SKIPPED, error)
                 self._dequeue(expert, 1, skipped=True)
             return
-        if result.examples:
+        if math.isfinite(result.loss):
             self._credit(expert, result)
         self._dequeue(expert, len(examples))
         self._troubles.clear(_SKIPPED)

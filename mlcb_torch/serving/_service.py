@@ -120,7 +120,6 @@ class Service:
             self._write, self._state = save, self._starting_state(state, codec)
             stored = self._state["preprocessing"]
             self._codec: Codec = codec if isinstance(codec, Codec) else RecordCodec(stored or codec)
-            self._journal.number_labels_after(self._state["labels"])
             self._learner = Learner(
                 selector, self._codec, self._journal, self._troubles, self._state, batch_size
             )
@@ -338,7 +337,8 @@ class Service:
             pass
 
     def _is_save_due(self, now: float) -> bool:
-        unsaved = self._learner.handled - self._saved_labels
+        counts = self._learner.counts()
+        unsaved = counts["learned"] + counts["skipped"] - self._saved_labels
         return unsaved >= (1 if now >= self._save_at else _LABELS_BETWEEN_SAVES)
 
     def _save(self) -> None:
@@ -396,9 +396,7 @@ def _plain(value: object) -> object:
     """NumPy's and torch's values become Python's, and what JSON lacks, such as a date, text."""
     if hasattr(value, "tolist"):
         return value.tolist()
-    return (
-        value if value is None or isinstance(value, (str, int, float, list, dict)) else str(value)
-    )
+    return value if isinstance(value, str | int | float | list | dict | None) else str(value)
 
 
 _as_json = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=_plain).encode

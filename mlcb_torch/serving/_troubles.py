@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections import Counter
 
 from mlcb_torch._common.text import printable
 
@@ -17,7 +16,6 @@ class Troubles:
 
     def __init__(self) -> None:
         self._present: dict[str, str] = {}
-        self._times: Counter[str] = Counter()
         self._logged_at: dict[str, float] = {}
         self._awaits_all_clear: set[str] = set()
 
@@ -26,7 +24,6 @@ class Troubles:
 
     def report(self, kind: str, cause: BaseException) -> None:
         self._present[kind] = text = f"{kind}. {printable(str(cause))[:500]}"
-        self._times[kind] += 1
         if time.monotonic() > self._logged_at.get(kind, -math.inf) + _SECONDS_BETWEEN_LINES:
             self._logged_at[kind] = time.monotonic()
             self._awaits_all_clear.add(kind)
@@ -35,4 +32,4 @@ class Troubles:
     def clear(self, kind: str) -> None:
         if self._present.pop(kind, None) and kind in self._awaits_all_clear:
             self._awaits_all_clear.discard(kind)
-            log.warning(f'"{kind}" is over. It has happened {self._times[kind]:,} times in all.')
+            log.warning(f'"{kind}" is over.')
