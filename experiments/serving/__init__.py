@@ -1,0 +1,1 @@
+"""What a live service costs, and its error beside River's."""
