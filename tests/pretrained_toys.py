@@ -7,17 +7,24 @@ import torch
 WORDS = ["good", "fine", "great", "bad", "poor", "awful", "film", "book", "a", "the"]
 
 
-def save_text_model(folder, architecture="bert", **options):
+def save_tokenizer(folder, words=WORDS, **options):
+    """It states no length limit, like many that are published."""
     import tokenizers
     import transformers
 
-    vocabulary = {word: n for n, word in enumerate(["[UNK]", "[PAD]", *WORDS])}
+    vocabulary = {word: n for n, word in enumerate(["[UNK]", "[PAD]", *words])}
     splitter = tokenizers.Tokenizer(tokenizers.models.WordLevel(vocabulary, "[UNK]"))
     splitter.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
-    padding = {} if architecture == "gpt2" else {"pad_token": "[PAD]"}
-    transformers.PreTrainedTokenizerFast(
-        tokenizer_object=splitter, unk_token="[UNK]", **padding
-    ).save_pretrained(folder)
+    options = {"unk_token": "[UNK]", "pad_token": "[PAD]"} | options
+    transformers.PreTrainedTokenizerFast(tokenizer_object=splitter, **options).save_pretrained(
+        folder
+    )
+
+
+def save_text_model(folder, architecture="bert", **options):
+    import transformers
+
+    save_tokenizer(folder, pad_token=None if architecture == "gpt2" else "[PAD]")
     sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
     sizes |= {
         "bert": {"intermediate_size": 16, "max_position_embeddings": 12},
@@ -25,7 +32,7 @@ def save_text_model(folder, architecture="bert", **options):
         "t5": {"d_ff": 16, "d_kv": 8, "num_decoder_layers": 1},
     }[architecture]
     config = transformers.AutoConfig.for_model(
-        architecture, vocab_size=len(vocabulary), **sizes, **options
+        architecture, vocab_size=len(WORDS) + 2, **sizes, **options
     )
     torch.manual_seed(0)
     transformers.AutoModel.from_config(config).save_pretrained(folder)
