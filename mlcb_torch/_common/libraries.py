@@ -25,10 +25,16 @@ def unread_weights(model: nn.Module) -> list[str]:
     return [name for name in read if not read[name]] if any(read.values()) else []
 
 
-def _unsaved_weights(model: Any) -> list[str]:
+def _unsaved_by_peft(model: Any) -> list[str]:
+    """What is not as in the checkpoint, or will not stay so, and is no part of an adapter."""
+    frozen = [name for name in unread_weights(model) if not model.get_parameter(name).requires_grad]
+    moving = [
+        name
+        for name, layer in model.named_modules()
+        if layer.training and getattr(layer, "running_mean", None) is not None
+    ]
     of_adapters = {"original_module", *getattr(model, "peft_config", ())}
-    unread = (name for name in unread_weights(model) if of_adapters.isdisjoint(name.split(".")))
-    return [name for name in unread if not model.get_parameter(name).requires_grad]
+    return [name for name in frozen + moving if of_adapters.isdisjoint(name.split("."))]
 
 
 def _needs_labels(model: Any) -> bool:
@@ -57,8 +63,9 @@ def pitfalls(model: nn.Module, optimizers: list[Any], x: Any) -> Iterator[str]:
                     "and give the expert autocast instead."
                 )
                 break
-    if type(model).__module__.startswith("peft.") and (names := _unsaved_weights(model)):
+    if type(model).__module__.startswith("peft.") and (names := _unsaved_by_peft(model)):
         yield (
-            f"The checkpoint lacked {names[0]}, which is frozen, so a saved adapter will lack it "
-            "too and answer differently. Add its layer to the adapter's modules_to_save."
+            f"A saved adapter will lack {names[0]} and so answer differently: the checkpoint had "
+            "no such weight, or its statistics move in training. Add its layer to the adapter's "
+            "modules_to_save, or put a normalisation in eval mode."
         )

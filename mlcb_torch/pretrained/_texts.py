@@ -102,7 +102,7 @@ def drop_decoder(network: Any) -> None:
 def tokenizer_for(network: Any, max_tokens: int | None, hub: Mapping[str, Any]) -> Tokenizer:
     """That of the network's checkpoint, which `from_pretrained` found by the options `hub`."""
     bare = without_adapters(network)
-    loaded = _load(bare.name_or_path, hub)
+    loaded = _load(bare, hub)
     tokens = {role: getattr(loaded, f"{role}_token") for role in _SPECIAL_TOKENS}
     tokens["pad"] = _pad_token(loaded, bare)
     backend = loaded.backend_tokenizer
@@ -125,11 +125,13 @@ def tokenizer_for(network: Any, max_tokens: int | None, hub: Mapping[str, Any]) 
     return other if _shift_by_padding(network, other) < shift / 10 else own
 
 
-def _load(name: str, hub: Mapping[str, Any]) -> Any:
-    reason = ""
+def _load(network: Any, hub: Mapping[str, Any]) -> Any:
+    name, reason = network.name_or_path, ""
     for place in places_beside(hub) if name else ():
         try:
-            loaded = library("transformers").AutoTokenizer.from_pretrained(name, **place)
+            loaded = library("transformers").AutoTokenizer.from_pretrained(
+                name, config=network.config, **place
+            )
         except (OSError, ValueError) as error:
             reason = f" ({str(error).splitlines()[0]})"
             continue

@@ -72,7 +72,7 @@ def test_adapters_in_torchs_encoder_layer_are_not_skipped_in_eval_mode():
 
 
 @pytest.mark.parametrize("family", ["deberta-v2", "distilbert", "bert"])
-def test_a_saved_adapter_has_what_the_checkpoint_lacked(family, tmp_path, caplog):
+def test_a_saved_adapter_has_what_the_checkpoint_lacked(family, tmp_path, recwarn):
     config = hf.AutoConfig.for_model(
         family, **SIZES, intermediate_size=16, hidden_dim=16, pooler_hidden_size=16
     )
@@ -82,8 +82,17 @@ def test_a_saved_adapter_has_what_the_checkpoint_lacked(family, tmp_path, caplog
     selector.best_model().save_pretrained(tmp_path / "winner")
     again = peft.PeftModel.from_pretrained(load(tmp_path), tmp_path / "winner").eval()
     assert_close(again(x).logits, selector.predict(x).logits)
-    assert "saved adapter will lack" not in caplog.text
+    assert not [each for each in recwarn if "saved adapter" in str(each.message)]
     if family != "distilbert":  # peft itself keeps that one's.
-        config = peft.LoraConfig(task_type="SEQ_CLS")
-        trained(peft.get_peft_model(load(tmp_path), config), x, 1)
-        assert "saved adapter will lack" in caplog.text
+        with pytest.warns(UserWarning, match=r"saved adapter will lack .*pooler"):
+            trained(peft.get_peft_model(load(tmp_path), peft.LoraConfig(task_type="SEQ_CLS")), x, 1)
+
+
+def test_statistics_that_a_saved_adapter_would_lack_stay_still_or_are_warned_of(tmp_path):
+    base, x = timm.create_model("test_resnet", num_classes=2), torch.rand(4, 3, 32, 32)
+    selector = trained(tuned_copy(base, "lora", head="fc").eval(), x)
+    selector.best_model().save_pretrained(tmp_path)
+    again = peft.PeftModel.from_pretrained(copy.deepcopy(base), tmp_path).eval()
+    assert_close(again(x), selector.predict(x))
+    with pytest.warns(UserWarning, match=r"saved adapter will lack .*conv1"):
+        trained(peft.get_peft_model(base, peft.LoraConfig(target_modules=["fc"])), x, 1)
