@@ -17,7 +17,6 @@ from torch import nn
 
 from experiments._markdown import markdown_table
 from experiments.benchmark.data import FASHION_ROOT
-from experiments.finetuning.race import RULES
 from mlcb_torch import Selector, TorchExpert
 from mlcb_torch.streams.idx import load_split
 
@@ -63,18 +62,14 @@ def cost_table(folder: Path) -> str:
 
 def loss_table(folder: Path) -> str:
     """The rule's choices do not depend on the experts' bytes, so narrow ones give more seeds."""
-    rows = []
-    for rule in RULES:
-        kept, parked = (
-            np.array(
-                [_served(_selector(_NARROW, park, rule, seed), seed) for seed in range(_SEEDS)]
-            )
-            for park in (None, folder)
-        )
-        ratios = parked / kept
-        spread = f"{geometric_mean(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-        rows.append([rule, f"{kept.mean():.3f}", f"{parked.mean():.3f}", spread])
-    return markdown_table(["Rule", "All kept", "Parked", "Ratio (over the seeds)"], rows)
+    kept, parked = (
+        np.array([_served(_selector(_NARROW, park, seed), seed) for seed in range(_SEEDS)])
+        for park in (None, folder)
+    )
+    ratios = parked / kept
+    spread = f"{geometric_mean(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+    row = [f"{kept.mean():.3f}", f"{parked.mean():.3f}", spread]
+    return markdown_table(["All kept", "Parked", "Ratio (over the seeds)"], [row])
 
 
 def _expert(width: int, learning_rate: float) -> TorchExpert:
@@ -83,11 +78,11 @@ def _expert(width: int, learning_rate: float) -> TorchExpert:
     return TorchExpert(model, torch.optim.Adam(model.parameters(), learning_rate, fused=True))
 
 
-def _selector(width: int, park: Path | None, rule: str = "MLCB()", seed: int = 0) -> Selector:
+def _selector(width: int, park: Path | None, seed: int = 0) -> Selector:
     torch.manual_seed(seed)
     rates = np.random.default_rng(seed).permutation(np.geomspace(1e-5, 3e-2, _EXPERTS)).tolist()
     pool = {f"{rate:.2g}": partial(_expert, width, rate) for rate in rates}
-    return Selector(pool, _BUDGET, scheduler=RULES[rule](), park=park)
+    return Selector(pool, _BUDGET, park=park)
 
 
 @cache

@@ -4,7 +4,7 @@ import gc
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from experiments._markdown import markdown_table
-from experiments.finetuning import data
-from experiments.finetuning.tasks import MINILM, TASKS
+from experiments.speed.workloads import FINE_TUNING, MINILM
 from mlcb_torch import Selector, TorchExpert
 from mlcb_torch.pretrained import tuned_copy
 
-_EXPERTS, _BUDGET, _ROWS, _ROUNDS = 8, 4, 16, 20
+_EXPERTS, _BUDGET, _ROUNDS = 8, 4, 20
 
 
 class _FirstToken(nn.Module):
@@ -32,9 +31,9 @@ class _FirstToken(nn.Module):
 def table(folder: Path) -> str:
     from transformers import AutoModelForSequenceClassification
 
-    classes = len(data.TOPICS)
+    classes, generator = 6, torch.Generator().manual_seed(0)
     base = AutoModelForSequenceClassification.from_pretrained(MINILM, num_labels=classes)
-    batches = TASKS["topics"].load().train.shuffled(_ROWS, 0)
+    batches = (FINE_TUNING.batch(generator) for _ in count())
     rows = []
     for tune in ("lora", "head"):
         memory, saved = _backbones(base, tune, batches, folder / tune)
@@ -47,7 +46,7 @@ def table(folder: Path) -> str:
 
 
 def _backbones(
-    base: nn.Module, tune: str, batches: Iterator[data.Batch], folder: Path
+    base: nn.Module, tune: str, batches: Iterator[Any], folder: Path
 ) -> tuple[float, float]:
     """In memory and in a checkpoint, once every expert has its average and its moments."""
     size = sum(weight.nbytes for weight in base.parameters())
@@ -62,7 +61,7 @@ def _backbones(
     return memory / size, sum(file.stat().st_size for file in folder.rglob("*.pt")) / size
 
 
-def _passes(backbone: nn.Module, heads: list[nn.Linear], batches: Iterator[data.Batch]) -> float:
+def _passes(backbone: nn.Module, heads: list[nn.Linear], batches: Iterator[Any]) -> float:
     selector = Selector(_pool(heads), _BUDGET, backbone=backbone)
 
     def play(x: Any, y: Tensor) -> None:

@@ -3,7 +3,6 @@
 import argparse
 import importlib.util
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,20 +11,17 @@ import torch
 from torch import optim
 
 from experiments.benchmark.data import FASHION_ROOT
-from experiments.speed import command, earlier, library, memory, peer
+from experiments.speed import command, earlier, library, memory, peer, shortcuts
 from experiments.speed.timing import Comparison
 from experiments.speed.workloads import (
     CNN,
     FINE_TUNING,
-    FUSED_MLP,
     MLP,
     REGRESSION,
-    Unrecognised,
     Workload,
     clicks,
     custom,
     table_alone,
-    without_direct_step,
 )
 
 _BLOCKS = 30
@@ -39,8 +35,16 @@ ORDINARY = {
     "adagrad": ("Custom modules with Adagrad", custom(optim.Adagrad)),
     "adamw": ("Custom modules with AdamW", custom(optim.AdamW)),
     "regression": ("Custom modules with Adam and squared error", REGRESSION),
+    "clicks": ("Clicks, a million rows, Adagrad, M = 2", clicks(10**6)),
+    "clicks-large": ("Clicks, ten million rows, Adagrad, M = 2", clicks(10**7)),
+    "clicks-sgd": ("Clicks, a million rows, SGD, M = 2", clicks(10**6, optim.SGD)),
+    "clicks-adam": (
+        "A factorisation machine, a million rows, SparseAdam, M = 2",
+        table_alone(10**6),
+    ),
+    "minilm": ("Fine-tuning MiniLM, M = 2", FINE_TUNING),
 }
-"""The workloads that every released version can run."""
+"""The workloads that another checkout can run too."""
 
 
 class Case(NamedTuple):
@@ -51,47 +55,31 @@ class Case(NamedTuple):
 
 
 def cases(blocks: int | None, fashion: Path) -> dict[str, Case]:
-    def plain(title: str, workload: Workload, usual: int = _BLOCKS) -> Case:
-        return Case(title, partial(library.against_plain_loop, workload, blocks or usual))
-
-    def shortcut(title: str, general: Workload, special: Workload) -> Case:
-        return Case(title, partial(library.general_against_special, general, special, turns))
-
-    def unless_installed(module: str) -> str | None:
-        return None if importlib.util.find_spec(module) else f"the package {module}"
-
-    turns, sgd = blocks or _BLOCKS, custom(optim.SGD)
+    turns = blocks or _BLOCKS
     no_pictures = None if fashion.is_dir() else f"the folder {fashion}; give --fashion"
-    return {name: plain(*row) for name, row in ORDINARY.items()} | {
+    against_plain = partial(library.against_plain_loop, blocks=turns)
+    savings = {
+        name: Case(each.title, partial(shortcuts.with_against_without, each, turns))
+        for name, each in shortcuts.SHORTCUTS.items()
+    }
+    return _ordinary_cases(against_plain) | {
         "command": Case(
             "MLPs with Adam, from `mlcb`", partial(command.against_plain_loop, turns, None)
         ),
         "fused": Case(
             "The same, against fused Adam", partial(command.against_plain_loop, turns, True)
         ),
-        "clicks": plain("Clicks, a million rows, Adagrad, M = 2", clicks(10**6)),
-        "clicks-large": plain("Clicks, ten million rows, Adagrad, M = 2", clicks(10**7)),
-        "clicks-sgd": plain("Clicks, a million rows, SGD, M = 2", clicks(10**6, optim.SGD)),
-        "clicks-adam": plain(
-            "A factorisation machine, a million rows, SparseAdam, M = 2", table_alone(10**6)
-        ),
-        "minilm": plain("Fine-tuning MiniLM, M = 2", FINE_TUNING, 24)._replace(
-            lacks=unless_installed("transformers")
-        ),
         "large-pool": Case(
             "MLPs, K = 1,024 against K = 16", partial(library.large_against_small_pool, turns)
         ),
-        "dense": shortcut(
-            "MLPs without the dense pass, against with it", replace(MLP, model=Unrecognised), MLP
+        "step": Case(
+            "Custom modules with Adam, `step=` against `loss=`",
+            partial(library.step_against_loss, custom(optim.Adam), turns),
         ),
-        "direct-sgd": shortcut(
-            "SGD without direct kernels, against with them", without_direct_step(sgd), sgd
+        "step-cnn": Case(
+            "CNNs, `step=` against `loss=`", partial(library.step_against_loss, CNN, turns)
         ),
-        "direct-adam": shortcut(
-            "Fused Adam without direct kernels, against with them",
-            without_direct_step(FUSED_MLP),
-            FUSED_MLP,
-        ),
+        **savings,
         "stacked": Case(
             "Fashion-MNIST, stacked blend against no blend",
             partial(library.stacked_against_no_blend, fashion, blocks),
@@ -105,16 +93,21 @@ def cases(blocks: int | None, fashion: Path) -> dict[str, Case]:
         "deep-river": Case(
             "One MLP against deep-river",
             partial(peer.against_deep_river, turns),
-            unless_installed("deep_river"),
+            _unless_installed("deep_river"),
         ),
     }
 
 
-def against_checkout(checkout: Path, blocks: int | None) -> dict[str, Case]:
+def _ordinary_cases(measure: Callable[[Workload], Comparison]) -> dict[str, Case]:
+    lacks = {"minilm": _unless_installed("transformers")}
     return {
-        name: Case(title, partial(earlier.against_checkout, checkout, workload, blocks or _BLOCKS))
+        name: Case(title, partial(measure, workload), lacks.get(name))
         for name, (title, workload) in ORDINARY.items()
     }
+
+
+def _unless_installed(module: str) -> str | None:
+    return None if importlib.util.find_spec(module) else f"the package {module}"
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -130,7 +123,8 @@ def main(arguments: list[str] | None = None) -> None:
     if given.earlier is None:
         known = cases(given.blocks, given.fashion)
     else:
-        known = against_checkout(given.earlier.resolve(), given.blocks)
+        checkout, turns = given.earlier.resolve(), given.blocks or _BLOCKS
+        known = _ordinary_cases(partial(earlier.against_checkout, checkout, blocks=turns))
         every_name = list(known)
     if unknown := [name for name in given.names if name not in every_name]:
         parser.error(f"There is no row {unknown[0]!r}. Choose from {', '.join(every_name)}.")

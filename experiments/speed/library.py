@@ -47,9 +47,19 @@ def against_plain_loop(workload: Workload, blocks: int) -> Comparison:
         return interleave(play, workload.plain_loop(), workload.blocks(blocks))
 
 
-def general_against_special(general: Workload, special: Workload, blocks: int) -> Comparison:
-    with whole_rounds(general) as first, whole_rounds(special) as second:
-        return interleave(first, second, special.blocks(blocks))
+def step_against_loss(workload: Workload, blocks: int) -> Comparison:
+    """Both train by the same function of the user's, so neither shares its loss call."""
+
+    def rounds(**options: Any) -> Any:
+        experts = {
+            f"expert{index}": mlcb_torch.TorchExpert(*workload.build(), **options)
+            for index in range(workload.pool_size)
+        }
+        return logged_rounds(mlcb_torch.Selector(experts, workload.budget))
+
+    loss = workload.plain_loss
+    with rounds(step=lambda model, x, y: loss(model(x), y)) as step, rounds(loss=loss) as usual:
+        return interleave(step, usual, workload.blocks(blocks))
 
 
 def large_against_small_pool(blocks: int) -> Comparison:

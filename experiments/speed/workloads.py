@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn, optim
 from torch.nn import functional
@@ -67,13 +66,6 @@ class Custom(nn.Module):
         return self.head(self.hidden(x).tanh())
 
 
-class Unrecognised(nn.Sequential):
-    """`small_mlp`, but of a type for which no dense pass is taken."""
-
-    def __init__(self) -> None:
-        super().__init__(*small_mlp().children())
-
-
 class Clicks(nn.Module):
     def __init__(self, rows: int) -> None:
         super().__init__()
@@ -130,11 +122,6 @@ def _tokens(rng: torch.Generator) -> tuple[dict[str, Tensor], Tensor]:
 
 def custom(optimizer: Callable[..., optim.Optimizer], **options: Any) -> Workload:
     return replace(MLP, model=Custom, optimizer=partial(optimizer, lr=LEARNING_RATE, **options))
-
-
-def without_direct_step(workload: Workload) -> Workload:
-    """The optimizer's kernels are called directly only for a rate that is a Python float."""
-    return replace(workload, optimizer=partial(workload.optimizer, lr=np.float64(LEARNING_RATE)))
 
 
 def clicks(rows: int, optimizer: Callable[..., optim.Optimizer] = optim.Adagrad) -> Workload:

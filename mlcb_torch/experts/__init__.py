@@ -7,7 +7,7 @@ from mlcb_torch.experts._bandits.heavy_tailed import ClippedSGDUCB, RobustUCB, T
 from mlcb_torch.experts._bandits.hedge import Hedge
 from mlcb_torch.experts._bandits.stochastic import UCB, ThompsonSampling
 from mlcb_torch.experts._fixed import FixedExpert
-from mlcb_torch.experts._torch.copying import share_frozen
+from mlcb_torch.experts._torch.sharing import share_frozen
 from mlcb_torch.experts.protocol import Expert
 from mlcb_torch.experts.torch_expert import TorchExpert
 

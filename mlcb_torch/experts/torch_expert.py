@@ -16,6 +16,7 @@ from mlcb_torch._common.seeding import seed_from_global_state
 from mlcb_torch.averaging import Averaging, as_averaging
 from mlcb_torch.experts._torch.copying import Copier, copy_module, keeping
 from mlcb_torch.experts._torch.inheritance import inherit
+from mlcb_torch.experts._torch.sharing import unshare_rewritten
 from mlcb_torch.experts._torch.shortcuts import TOGETHER
 from mlcb_torch.experts._torch.state import Saver
 from mlcb_torch.experts._torch.step import StepFunction
@@ -107,6 +108,7 @@ class TorchExpert:
             autocast,
             seed_from_global_state() if seed is None else whole_number("seed", seed, 0),
         )
+        unshare_rewritten(model)
         self.trainer = Trainer(setup)
         """The stages of an update, for `joint_steps`. Not part of the public interface."""
         self._saver = Saver(self.trainer)

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
@@ -61,6 +62,11 @@ def state_holder(function: Any, model: nn.Module) -> nn.Module | None:
         if sum(w.numel() for w in part.parameters() if not is_lazy(w)) <= _LARGEST_STEP_PART
     ]
     return nn.ModuleList(called) if called else None
+
+
+def is_plain(tensor: Tensor) -> bool:
+    is_float = type(tensor) in (Tensor, nn.Parameter) and tensor.dtype is torch.float32
+    return is_float and tensor.is_cpu and tensor.is_contiguous()
 
 
 def is_like(one: Any, other: Any) -> bool:

@@ -25,15 +25,6 @@ _LONGEST_SEARCHED = 1000
 """A longer list that a function refers to is taken for data, not for parts of the model."""
 
 
-def share_frozen(model: nn.Module) -> nn.Module:
-    """A copy of `model` that has the very same frozen weights, and its own trainable ones.
-
-    Give each expert such a copy of a frozen base to put its adapter or head on. The base's weights
-    then stand once in memory and in a saved state, however many experts there are.
-    """
-    return copy_module(model, keeping(w for w in model.parameters() if not w.requires_grad))
-
-
 def keeping(shared: Iterable[Any]) -> Memo:
     return {id(each): each for each in shared}
 

@@ -19,6 +19,7 @@ from mlcb_torch.averaging import Averaging
 from mlcb_torch.experts._torch.averaged.check import warn_if_unlike
 from mlcb_torch.experts._torch.averaged.model_copy import ModelCopy
 from mlcb_torch.experts._torch.averaged.served import Served, has_lazy_tensors
+from mlcb_torch.experts._torch.averaged.sparse_tables import take_rows
 from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, slot_names, state_holder
 from mlcb_torch.experts._torch.modes import has_modes, setting
 from mlcb_torch.experts._torch.runner import Runner, rows_of
@@ -185,7 +186,7 @@ class Trainer:
         updater.step(gradients, pending.loss, self._evaluate_again, shortcut)
         pending.has_stepped = True
         if rows:
-            return [w.index_select(0, rows[id(w)]) if id(w) in rows else w for w in moving]
+            return [take_rows(w, rows[id(w)]) if id(w) in rows else w for w in moving]
         return moving
 
     def finish(self, is_finite: bool) -> None:

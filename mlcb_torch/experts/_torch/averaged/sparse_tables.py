@@ -9,14 +9,35 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
+
+from mlcb_torch.experts._torch.buffers import is_plain
 
 # A clock adds up −ln(1 − share) in whole ticks, as not every device has doubles.
 _TICKS = 2**24
 _FORGOTTEN = 20.0
 """After e⁻²⁰, nothing is left of an old average in a float."""
 _ABOUT_THE_TABLE = frozenset(("__get__", "__len__", "dim", "numel", "size"))
+
+
+def take_rows(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[rows]`. NumPy fetches scattered rows in about half of torch's time."""
+    if is_plain(table):
+        return torch.from_numpy(table.numpy(force=True).take(rows.numpy(), axis=0))
+    return table.index_select(0, rows)
+
+
+def put_rows(table: Tensor, rows: Tensor, values: Tensor) -> None:
+    """`table[rows] = values`. Gradients must be off."""
+    if not (is_plain(table) and is_plain(values) and values.numel()):
+        table.index_copy_(0, rows, values)
+        return
+    row = f"V{values.nbytes // len(values)}"  # As one item, a row is copied at once.
+    whole, part = (each.numpy(force=True).reshape(-1).view(row) for each in (table, values))
+    whole.put(rows.numpy(), part)
+    increment_version(table)
 
 
 class LazyTable:
@@ -33,14 +54,15 @@ class LazyTable:
 
     def catch_up(self, rows: Tensor) -> None:
         """Call this before these rows change in the model."""
-        self._sums.index_copy_(0, rows, self.read(rows))
+        put_rows(self._sums, rows, self.read(rows))
         self.stamps.index_fill_(0, rows, self.clock)
 
     def read(self, rows: Tensor | None = None) -> Tensor:
         """The average of these rows, or of all."""
         sums, live, stamps = self._sums, self._live, self.stamps
         if rows is not None:
-            sums, live, stamps = (each.index_select(0, rows) for each in (sums, live, stamps))
+            stamps = stamps.index_select(0, rows)  # First, as it refuses a negative row.
+            sums, live = take_rows(sums, rows), take_rows(live, rows)
         kept = torch.sub(stamps, self.clock).to(sums.dtype).div_(_TICKS)
         shares = kept.expm1_().neg_().view(-1, *[1] * (sums.ndim - 1))
         return torch.lerp(sums, live.to(sums.dtype), shares)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from mlcb_torch._common import torch_private as private
+from mlcb_torch.experts._torch.buffers import is_plain
 
 _ALIGNMENT = 64
 """Of a new tensor, in bytes."""
@@ -86,11 +87,6 @@ class DenseStack(NamedTuple):
             inputs.append(x)
             x = x.relu() if weight is None else functional.linear(x, weight, bias)
         return DensePass(self.layers, inputs, x)
-
-
-def is_plain(weight: Tensor) -> bool:
-    is_float = type(weight) in (Tensor, nn.Parameter) and weight.dtype is torch.float32
-    return is_float and weight.is_cpu and weight.is_contiguous()
 
 
 def _is_customised(layer: nn.Module) -> bool:

@@ -146,7 +146,8 @@ def _backward(graphs: list[_Graph], y: Any, outcomes: list[Any]) -> None:
                 unread = _unread(graph.loss)
                 if graph.loss.requires_grad:
                     roots.append(root := graph.trainer.updater.root(graph.loss))
-                    scales.append(torch.ones_like(root))
+                    is_usual = root.is_cpu and root.dtype is torch.float32 and not root.ndim
+                    scales.append(constant(1) if is_usual else torch.ones_like(root))
             outcomes[graph.place] = Played(detached(graph.outputs), unread)
         except Exception as error:
             outcomes[graph.place] = _caught(error)

@@ -1,11 +1,11 @@
 """A stock optimizer's step at less cost, for float32 weights on the CPU.
 
-SGD and fused Adam are so few kernels that these are called directly. The others take the flat step.
+SGD and fused Adam are so few kernels that these are called directly. Others take the flat step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from operator import is_
+from operator import attrgetter, is_
 from typing import Any
 
 import torch
@@ -13,14 +13,16 @@ from torch import Tensor, optim
 from torch.optim import Optimizer
 
 from mlcb_torch._common import torch_private as private
-from mlcb_torch.experts._torch.shortcuts.dense import is_plain
+from mlcb_torch.experts._torch.buffers import is_plain
 from mlcb_torch.experts._torch.shortcuts.flat import FlatStep
+from mlcb_torch.experts._torch.shortcuts.rows import RowStep
 from mlcb_torch.experts._torch.update import Gradients
 
 _ELEMENTWISE = (
     *(optim.SGD, optim.ASGD, optim.RMSprop, optim.Rprop, optim.Adadelta, optim.Adagrad),
-    *(optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
+    *(optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam, optim.SparseAdam),
 )
+_IS_SPARSE = attrgetter("is_sparse")
 _GroupStep = Callable[[dict[str, Any], Any, list[Tensor], list[Tensor]], bool]
 """Takes a group, the optimizer's state, weights and gradients. False if it has done nothing."""
 
@@ -31,23 +33,23 @@ class QuickStep:
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer = optimizer
         self._moving: list[Tensor] = []
-        self._sizes: list[int] = []
-        self._groups: list[tuple[_GroupStep, list[Tensor], list[int]]] | None = None
-        """For each group its step, the weights that it takes, and their places among the moving."""
+        self._form: list[int] = []
+        self._groups: list[tuple[int, _GroupStep, list[Tensor], list[int]]] | None = None
+        """A group's index, a step, the weights that it takes, and their places among the moving."""
 
     @classmethod
     def of(cls, optimizers: list[Optimizer]) -> "QuickStep | None":
         first = optimizers[0]
-        is_stock = type(first) in _ELEMENTWISE and not first.defaults["differentiable"]
+        is_stock = type(first) in _ELEMENTWISE and not first.defaults.get("differentiable")
         return cls(first) if is_stock and len(optimizers) == 1 else None
 
     def __call__(self, gradients: Gradients) -> Gradients:
         optimizer, (moving, values) = self._optimizer, gradients
         groups = optimizer.param_groups
-        sizes = [len(moving), *[len(group["params"]) for group in groups]]
-        if sizes != self._sizes or not all(map(is_, moving, self._moving)):
+        form = [*map(_IS_SPARSE, values), *[len(group["params"]) for group in groups]]
+        if form != self._form or not all(map(is_, moving, self._moving)):
             # The optimizer's own step comes first, and makes the state that it lacks.
-            self._moving, self._sizes, self._groups = moving, sizes, None
+            self._moving, self._form, self._groups = moving, form, None
             return gradients
         # A rate schedule wraps the step too, but only to see the first one.
         patch, stock = vars(optimizer).get("step"), type(optimizer).step
@@ -55,26 +57,36 @@ class QuickStep:
         if is_patched or private.has_step_hooks(optimizer):
             return gradients
         if self._groups is None:
-            self._groups = [self._plan(group, gradients) for group in groups]
+            self._groups = list(self._plan(gradients))
         done = []
-        for group, (step, weights, places) in zip(groups, self._groups, strict=True):
-            if weights and step(group, optimizer.state, weights, [values[i] for i in places]):
+        for index, step, weights, places in self._groups:
+            if step(groups[index], optimizer.state, weights, [values[i] for i in places]):
                 done += places
-            elif weights:
+            else:
                 self._groups = None
         if len(done) == len(moving):
             return [], []
         rest = sorted(set(range(len(moving))).difference(done))
         return [moving[i] for i in rest], [values[i] for i in rest]
 
-    def _plan(self, group: Any, gradients: Gradients) -> tuple[Any, list[Tensor], list[int]]:
-        moving, values = gradients
-        held, kind = set(map(id, group["params"])), type(self._optimizer)
-        places = [i for i, w in enumerate(moving) if id(w) in held and not values[i].is_sparse]
-        weights, step = [moving[i] for i in places], None
-        if weights and all(map(is_plain, weights)) and len(held) == len(group["params"]):
-            step = direct_step(kind, group) or FlatStep.of(self._optimizer, group, weights)
-        return step, weights if step and not group.get("foreach") else [], places
+    def _plan(self, gradients: Gradients) -> Iterator[Any]:
+        (moving, values), optimizer, kind = gradients, self._optimizer, type(self._optimizer)
+        for index, group in enumerate(optimizer.param_groups):
+            held = set(map(id, group["params"]))
+            if group.get("foreach") or len(held) < len(group["params"]):
+                continue
+            for sparse in (False, True):
+                places = [
+                    place
+                    for place, weight in enumerate(moving)
+                    if id(weight) in held and values[place].is_sparse == sparse
+                ]
+                weights = [moving[place] for place in places]
+                if not weights or not all(map(is_plain, weights)):
+                    continue
+                step = RowStep.of(kind) if sparse else direct_step(kind, group)
+                if step := step or (not sparse and FlatStep.of(optimizer, group, weights)):
+                    yield index, step, weights, places
 
 
 def direct_step(kind: type[Optimizer], group: dict[str, Any]) -> _GroupStep | None:
