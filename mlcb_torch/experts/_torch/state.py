@@ -107,7 +107,7 @@ class Saver:
         for name, value in state["frozen"].items():
             if id(present[name]) not in others and not value.is_meta:
                 present[name].copy_(value)
-        served.copy, served.recipe = None, Recipe()
+        served.copy, served.recipe, weights.own = None, Recipe(), {}
         if state["average"] is not None:
             trained = (present.get(name) for name in state["model"])
             weights.adopt(weight for weight in trained if isinstance(weight, nn.Parameter))
