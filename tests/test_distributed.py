@@ -15,10 +15,11 @@ import torch.distributed as dist
 from rank_toys import FirstAndFourth, told_of_advice
 from torch import nn
 
-from mlcb_torch import Selector, StackedBlend, TorchExpert, scores
+from mlcb_torch import MLCB, Selector, Space, StackedBlend, TorchExpert, scores
 from mlcb_torch._pool.placement import Balancer, first_rank
 from mlcb_torch._pool.wire import Parcel
 from mlcb_torch.distributed import DistributedSelector
+from mlcb_torch.experts import FixedExpert
 from mlcb_torch.testing.experts import same
 
 from toys import Saboteur, batch, expert, run
@@ -51,7 +52,9 @@ def eventful_run(make_selector, admit):
     selector.add("late", admit(partial(build, 5)))
     results += run(selector, 10, start=25)
 
-    unbounded = make_selector(builders, 1, score=lambda *args: scores.zero_one(*args) - 2)
+    unbounded = make_selector(
+        builders, 1, scheduler=MLCB.paper(), score=lambda *args: scores.zero_one(*args) - 2
+    )
     with pytest.raises(ValueError, match="outside"):
         unbounded.update(x, y)
     seen = {
@@ -124,6 +127,7 @@ def test_two_ranks_make_the_run_of_one_process(tmp_path):
         assert same(rank["placed"]["seen"], crowded)
         assert rank["stuck"] == [0, 0]
         assert same(rank["told"], told_of_advice(Selector))
+        assert same(rank["own steps"], run_with_own_steps(in_one_process))
         assert rank["most bytes"] < 5000
         assert same(rank["unseeded"], unseeded_run(Selector))
 
@@ -199,6 +203,42 @@ def test_a_process_group_is_needed():
         DistributedSelector({"a": expert}, 1)
 
 
+def test_a_space_or_a_group_without_a_cpu_backend_is_refused_at_once(monkeypatch):
+    with pytest.raises(ValueError, match="Space cannot be spread"):
+        DistributedSelector(Space(lambda trial: expert()), 1)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
+    dist.init_process_group("cuda:gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        with pytest.raises(RuntimeError, match="cpu:gloo,cuda:nccl"):
+            DistributedSelector({"a": expert}, 1)
+    finally:
+        dist.destroy_process_group()
+
+
+def run_with_own_steps(make_selector):
+    """Steps of which one fails once, beside an ordinary expert and a fixed champion."""
+
+    def step(model, x, y):
+        if torch.equal(x, batch(4)[0]) and len(model) > 3:
+            raise RuntimeError("once")
+        return nn.functional.cross_entropy(model(x), y)
+
+    builders = {
+        "fixed": lambda: FixedExpert(lambda x: -x[:, :3], params={"kind": "rule"}),
+        "plain": partial(expert, params={"lr": 0.03}),
+        "step": partial(expert, seed=1, step=step),
+        "frail": partial(expert, nn.Dropout(0.1), seed=2, step=step),
+    }
+    selector, resumed = (make_selector(builders, 3, champion="fixed") for _ in range(2))
+    results = run(selector, 20)
+    resumed.load_state_dict(selector.state_dict())
+    results += run(resumed, 70, 20)
+    assert (results[4].trained, results[4].advisor) == (("plain", "step"), "fixed")
+    assert resumed.champion != "fixed"
+    rows = [astuple(row) for row in resumed.leaderboard()]
+    return [*map(astuple, results), *rows, resumed.evaluate("step", *batch(0)).loss]
+
+
 def ranks_when_a_move_fails():
     def build(name):
         if name in ("e0", "e3") and dist.get_rank() == 1:
@@ -230,6 +270,7 @@ if __name__ == "__main__":
         "placed": crowded_run(DistributedSelector, placement={"e0": 0, "e3": 0}),
         "stuck": ranks_when_a_move_fails(),
         "unseeded": unseeded_run(DistributedSelector),
+        "own steps": run_with_own_steps(DistributedSelector),
         "told": told_of_advice(DistributedSelector),
         "most bytes": most_bytes_sent_for_wide_outputs(),
     }

@@ -2,6 +2,7 @@
 
 import itertools
 import zlib
+from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -42,7 +43,8 @@ class LocalPool:
         self._fast, self._reserved = fast, list(reserved)
         self.seeds: dict[str, int] = {}
         self._places: dict[str, Place] = {}
-        self._at_hand: dict[str, Member] = {}
+        self._at_hand: OrderedDict[str, Member] = OrderedDict()
+        """With parking, in the order of their last use."""
         self._holders: dict[int, str] = dict.fromkeys(map(id, reserved), "the backbone")
         """Who holds each expert object and trained tensor, by id."""
         self._drift_steps: int | None = None

@@ -78,13 +78,10 @@ class ParkedPool(LocalPool):
         if missing or not serving:
             with self._moving:
                 self._make_room(len(missing))
-                for name in names:  # To the end, which keeps them in the order of their last use.
-                    member = self._bring(name)
-                    with self._choosing:
-                        del at_hand[name]
-                        at_hand[name] = member
-        with self._choosing:
-            members = {name: at_hand[name] for name in names}
+                for name in names:
+                    self._bring(name)
+                    at_hand.move_to_end(name)
+        members = {name: at_hand[name] for name in names}
         return work(members)
 
     def state_of(self, name: str) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mlcb_torch._common.readback import DeferredChecks, later
+from mlcb_torch._common.refusal import Refusal
 from mlcb_torch._diagnostics import first_look
 from mlcb_torch._diagnostics.faults import Fault
 from mlcb_torch._round.batch import Batch
@@ -17,6 +18,8 @@ from mlcb_torch._round.stages import Members, run
 from mlcb_torch._storage.selector_state import RankedBy
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts.protocol import OwnScores
+
+_NEEDS_Y = "It trains on loss(outputs, y), but y is None. Pass y, or give it a step=. ({})"
 
 
 class Tasks(NamedTuple):
@@ -80,15 +83,21 @@ class Attempt:
         """Run the experts, and see how the score suits those that are not `done`."""
         with DeferredChecks() as self._checks:
             self._run(members)
-        findings = {}
+        batch, findings = self._batch, {}
         for name, member in members.items():
-            outputs, (x, y) = self._played.get(name), (self._batch.x, self._batch.y)
-            if outputs is None or isinstance(outputs, OwnScores):
-                outputs, (x, y) = self._advice.get(name), self._batch.scored
-            if name not in done and isinstance(y, Tensor) and not isinstance(outputs, Fault | None):
-                x = self._batch.on(member.weighted and member.weighted.device, x)
-                score = self._scorer.score
+            outputs, (x, y) = self._played.get(name), (batch.x, batch.y)
+            if isinstance(outputs, OwnScores | Fault | None) or y is None:
+                outputs, (x, y) = self._advice.get(name), batch.scored
+            if name in done or isinstance(outputs, Fault | None) or not isinstance(y, Tensor):
+                continue
+            try:
+                x, score = (
+                    batch.on(member.weighted and member.weighted.device, x),
+                    self._scorer.score,
+                )
                 findings[name] = first_look.examine(name, member.expert, x, outputs, y, score)
+            except Refusal as refusal:
+                self._advice[name] = Fault.of(refusal, "labels")
         return findings
 
     def examine_refused_label(self, members: Members) -> dict[str, first_look.Finding]:
@@ -126,6 +135,8 @@ class Attempt:
                 if isinstance(outputs, OwnScores):
                     self._ranked_by[name] = _kind_of(outputs)
                     later_on.append(name)
+            elif batch.y is None and members[name].weighted and not members[name].has_step:
+                self._played[name] = Fault(_NEEDS_Y.format(played.reason), "refusal")
         if later_on:
             self._advise_after_steps(list(dict.fromkeys(later_on)), members)
 

@@ -37,7 +37,7 @@ def score_experts(
     silent: set[str] = set()
     played: list[str] = []
     while True:
-        if not race.roster.has_active() and race.search is not None:
+        if race.search is not None and not race.roster.has_active():
             _replace_failed(race, failed)
         plan, challenger = _plan(race, batch, scores_advisor, known, failed, silent)
         tasks = _what_is_left(plan, outcomes) if outcomes else plan
@@ -87,16 +87,21 @@ def _plan(
     if batch.scored[1] is None:
         if roster.fixed:
             race.warn_once("%r never trains, so it cannot be ranked without y.", roster.fixed[0])
+        if challenger is not None:
+            race.warn_once(
+                "Without y, %r is challenged only in rounds in which it trains.", advisor
+            )
         return Tasks(train, timed=race.is_timed), challenger
 
     due = race.advice_check.due(train)
     advise = [*roster.fixed, *known, *(due if batch.score_on is None else train)]
     if challenger is not None:
         advise += [advisor, challenger]
-    serving: str | None = None
-    if scores_advisor:
-        serving = next(iter(roster.advisors(1, silent)), None) if silent or known else advisor
-        advise += [serving] if serving else []
+    serving: str | None = next(iter(known), advisor) if scores_advisor else None
+    if serving in silent:
+        serving = next(iter(roster.advisors(1, silent)), None)
+    if serving is not None:
+        advise.append(serving)
     for name in roster.contenders() if race.serves else ():
         has_room = race.pool.kept is None or len({*train, *advise, name}) <= race.pool.kept
         if has_room and roster.entries[name].ranked_by != "scores":
@@ -130,7 +135,8 @@ def _try(race: Race, batch: Batch, tasks: Tasks, attempt: Attempt) -> dict[str, 
     pool, scorer, looks = race.pool, race.scorer, race.looks
     names = list(dict.fromkeys((*tasks.train, *tasks.advise)))
     shown = (*tasks.train, *race.roster.fixed)
-    if scorer.reads_labels and (scorer.is_unsettled or not looks.done.issuperset(shown)):
+    is_new = scorer.is_unsettled or not looks.done.issuperset(shown)
+    if is_new and scorer.reads_labels and batch.scored[1] is not None:
         done = set() if scorer.is_unsettled else looks.done
         findings = pool.gather(names, partial(attempt.examine, done))
         if scorer.is_unsettled and findings:

@@ -84,7 +84,7 @@ def play_round(race: Race, batch: Batch, served: Any, served_by: str | None) -> 
         race.watch.observe(race.rounds + 1, scores.advisor, measured)
     if teach_blend is not None:
         teach_blend()
-    if advice or ranked:
+    if race.scorer.is_unsettled and ranked and batch.scored[1] is not None:
         race.scorer.is_unsettled = False
     pool.end_round(trained)
     race.serving.period = object()

@@ -116,7 +116,7 @@ class Scorer:
         """Whether these are sequences or masks in which every position is skipped."""
         if not (self.reads_labels and isinstance(y, Tensor) and y.ndim > 1):
             return False
-        if y.is_floating_point() or not y.dtype.is_signed or y.shape[1:].numel() == 1:
+        if y.is_floating_point() or y.shape[1:].numel() == 1:
             return False
         return not self._labelled(targets.skipping(y, self.skipped)).any()
 

@@ -32,7 +32,7 @@ def load_state(race: Race, stored: Mapping[str, Any]) -> None:
     drawn, become_saved_search = _saved_candidates(race, state)
     _check_same_pool(race.roster.entries.keys() - leaving | drawn.keys(), state)
     with race.serving.lock:  # Nobody is served by a pool that is half loaded.
-        before = take_state(race, {})
+        before, fixed = take_state(race, {}), [n for n in race.roster.fixed if n not in leaving]
         try:
             _load_all_but_experts(race, state)
             race.pool.load(state["experts"], without=leaving)
@@ -50,11 +50,9 @@ def load_state(race: Race, stored: Mapping[str, Any]) -> None:
         if race.backbone is not None:
             race.backbone.load_state_dict(state["backbone"])
         race.serving.unsettled.clear()
-        built, race.met = (
-            [*(name for name in race.roster.entries if name in race.met), *drawn],
-            set(),
-        )
-        race.meet(built if race.pool.kept is None else list(drawn))
+        race.meet(list(drawn))
+        for name in fixed:  # It may have been saved before it was built.
+            race.roster.watch(name)
 
 
 def _check_fits(race: Race, state: SelectorState) -> None:

@@ -55,7 +55,7 @@ class _SaturationWatch:
             warnings.warn(
                 f"{self._score!r} saturates: {share:.0%} of the served scores are clipped to 1, so "
                 "it can hardly tell the experts apart. Raise its scale or standardise the target.",
-                stacklevel=6,
+                stacklevel=5,
             )
 
 

@@ -335,3 +335,19 @@ def test_an_update_in_inference_mode_is_refused_rather_than_learning_nothing():
     with torch.inference_mode(), pytest.raises(RuntimeError, match="inference_mode"):
         selector.update(*batch(0))
     assert selector.update(*batch(0)).round == 1
+
+
+def test_an_error_in_the_score_is_the_scores():
+    selector = Selector(pool(2), 1, score=lambda outputs, y: outputs.argmx(1) != y)
+    with pytest.raises(ValueError, match=r"The score failed.*argmx") as caught:
+        selector.update(X, Y)
+    assert isinstance(caught.value.__cause__, AttributeError)
+    assert {row.status for row in selector.leaderboard()} == {"active"}
+
+
+def test_plain_numbers_are_named_in_x_and_taken_as_what_was_served():
+    selector = Selector(pool(2), 1)
+    with pytest.raises(ValueError, match="dict of float"):
+        selector.predict({"a": 1.0})
+    served = selector.predict(X)
+    assert selector.update(X, Y, served.tolist()).loss == (served.argmax(1) != Y).float().mean()

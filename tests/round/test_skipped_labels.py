@@ -85,3 +85,14 @@ def test_experts_that_disagree_on_a_class_are_refused():
         selector.update(*always_wrong())
     selector = Selector({"a": identity(None), "b": identity(as_module(-1))}, 2)
     assert selector.update(*always_wrong()).loss == 1
+
+
+def test_a_void_that_first_comes_late_is_skipped_with_a_warning_and_no_further_call(caplog):
+    calls = []
+    selector = Selector({"a": identity(lambda *a: calls.append(1) or by_hand(255)(*a))}, 1)
+    x, y = always_wrong(2, 2)
+    for _ in range(20):
+        selector.update(x, y)
+    y[0] = 255
+    assert [selector.update(x, y).examples for _ in range(2)] == [3, 3]
+    assert (len(calls), caplog.text.count("label 255 is out of range")) == (22, 1)

@@ -137,6 +137,9 @@ def by_last_dimension(outputs, y):
 
 
 class WithHead(nn.Linear):
+    def reset_parameters(self):
+        self.load_state_dict({"weight": inputs(5, 5) / 3, "bias": torch.zeros(5)})
+
     def forward(self, embeddings, y):
         return functional.cross_entropy(super().forward(embeddings), y)
 
@@ -146,7 +149,7 @@ class WithHead(nn.Linear):
     [((8, 5, 5), by_last_dimension), ((8, 5, 5), losses.next_token), ((8, 5), WithHead(5, 5))],
 )
 def test_a_loss_that_reads_the_outputs_otherwise_is_refused_though_the_shapes_fit(shape, loss):
-    x = inputs(*shape)
+    x = inputs(4 * shape[0], *shape[1:])
     with pytest.raises(ValueError, match="reads the outputs in another way"):
         fixed({"a": scaling(5, 1)}, loss).update(x, x.argmax(-1))
 
@@ -170,3 +173,21 @@ def test_the_usual_losses_for_masks_are_taken_as_they_are(loss):
     y = torch.arange(48).view(8, 6) % 3
     result = fixed({"a": scaling(6, 1)}, loss).update(x, y)
     assert result.loss == pytest.approx((x.argmax(1) != y).float().mean().item())
+
+
+def test_a_users_loss_that_wants_values_is_told_by_its_gradient():
+    x = inputs(32, 3)
+    with pytest.raises(ValueError, match="equal the targets"):
+        fixed({"a": scaling(3, 1)}, lambda o, y: (o - y).abs().mean()).update(
+            x, x.flip(0).sigmoid()
+        )
+
+
+def test_a_loss_that_mixes_its_targets_is_not_refused_by_the_luck_of_its_draw(caplog):
+    class Mixed(nn.Linear):
+        def loss(self, outputs, y):
+            return functional.cross_entropy(outputs, y.flip(0))
+
+    model, x = Mixed(4, 4), inputs(32, 4)
+    assert fixed({"a": model}, model.loss).update(x, x.argmax(1)).trained == ("a",)
+    assert not caplog.text
