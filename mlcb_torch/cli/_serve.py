@@ -62,7 +62,7 @@ class Server:
         self._url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         self._keys, self._http = keys, stack
         self._routes = Routes(keys["max_body"], has_token=token is not None)
-        self._thread = stack.enter_context(running(Guard(self._routes.app, token), listener))
+        self._thread = stack.enter_context(running(Guard(self._routes, token), listener))
 
     def check(self, preprocessing: Mapping[str, Any]) -> None:
         if preprocessing["kind"] not in ("table", "text"):

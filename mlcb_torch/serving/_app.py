@@ -29,7 +29,7 @@ _EITHER_REFUSES = {
 
 
 class Routes:
-    """They answer 503 until they are given their `service`."""
+    """An ASGI application. It answers 503 until it is given its `service`."""
 
     def __init__(self, max_body: int, has_token: bool) -> None:
         self.service: Service | None = None
@@ -37,7 +37,8 @@ class Routes:
         self._metrics = Metrics(lambda: self._ready().status())
         self._predictions = Gatherer(lambda requests: self._ready().predict_many(requests))
         self._labels = Gatherer(lambda labels: self._ready().label_many(labels))
-        self.app = app = FastAPI(title="mlcb", version="1", redoc_url=None)
+        self._busiest = {"/predict": self.predict, "/label": self.label}
+        self._app = app = FastAPI(title="mlcb", version="1", redoc_url=None)
         app.post(
             "/predict",
             openapi_extra=described(
@@ -60,6 +61,12 @@ class Routes:
             app.openapi()["security"] = [{"token": []}]
             schemes = {"token": {"type": "http", "scheme": "bearer"}}
             app.openapi().setdefault("components", {})["securitySchemes"] = schemes
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        """The busiest routes need nothing of FastAPI's dispatch, which costs a third of a call."""
+        route = self._busiest.get(scope["path"]) if scope["method"] == "POST" else None
+        app = self._app if route is None else await route(Request(scope, receive))
+        await app(scope, receive, send)
 
     async def predict(self, request: Request) -> Response:
         """Answer a request, or a list of them, with `{id, prediction, expert, probabilities}`."""

@@ -63,23 +63,18 @@ async def _read(request: Request, limit: int) -> bytearray:
 
 def _parsed(body: bytearray) -> Any:
     try:
-        level = [content := json.loads(body)]
+        content = json.loads(body)
+        is_too_deep = body.count(b"[") + body.count(b"{") > DEEPEST and _depth(content) > DEEPEST
     except RecursionError:
-        raise _too_deep() from None
+        is_too_deep = True
     except ValueError as error:
         raise HTTPException(400, f"body: is not JSON: {error}.") from None
-    for _ in range(DEEPEST):
-        inner = (each.values() if isinstance(each, dict) else each for each in _nests(level))
-        if not (level := [value for values in inner for value in values]):
-            break
-    if _nests(level):
-        raise _too_deep()
+    if is_too_deep:
+        raise HTTPException(400, f"body: is nested more than {DEEPEST} deep.")
     return content
 
 
-def _nests(values: list[Any]) -> list[Any]:
-    return [value for value in values if isinstance(value, (dict, list))]
-
-
-def _too_deep() -> HTTPException:
-    return HTTPException(400, f"body: is nested more than {DEEPEST} deep.")
+def _depth(value: Any) -> int:
+    if not isinstance(value, (dict, list)):
+        return 0
+    return 1 + max(map(_depth, value.values() if isinstance(value, dict) else value), default=0)

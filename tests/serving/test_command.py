@@ -131,7 +131,7 @@ def test_a_champion_serves_until_it_is_beaten_and_stays_beaten(tmp_path):
         assert command.start().settled()["champion"] == status["champion"] == "challenger"
 
 
-def test_each_acknowledged_label_is_learned_once_whenever_it_is_killed(tmp_path, lives=4):
+def test_each_acknowledged_label_is_learned_once_whenever_it_is_killed(tmp_path):
     """A client sends each call again until it has been answered, as a real one would."""
     pool = {"experts": {"a": {"_target_": "serving_toys.Recorder"}}}
     settings = ["rounds=3", "checkpoint.seconds=0.2", "serve.max_wait=0.05"]
@@ -141,7 +141,7 @@ def test_each_acknowledged_label_is_learned_once_whenever_it_is_killed(tmp_path,
         return {"id": n, "features": {"amount": n / 100}}
 
     with with_pool(tmp_path, pool, *settings) as command:
-        for _ in range(lives):
+        for _ in range(4):
             status = command.start().status()
             assert acknowledged <= status["labels"] <= acknowledged + 1
             (killer := threading.Timer(draw.uniform(0.1, 1.5), command.process.kill)).start()
