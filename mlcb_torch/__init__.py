@@ -5,7 +5,7 @@ import importlib.util
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mlcb_torch._round.standings import AllExpertsFailedError
+    from mlcb_torch._round.roster import AllExpertsFailedError
     from mlcb_torch._run.fit import fit
     from mlcb_torch.blend import Blend
     from mlcb_torch.experts import Expert, TorchExpert
@@ -32,7 +32,7 @@ __all__ = [
 
 # Names are imported on first use, as torch takes seconds and `mlcb --help` does not need it.
 _HOMES = {
-    "AllExpertsFailedError": "_round.standings",
+    "AllExpertsFailedError": "_round.roster",
     "Blend": "blend",
     "Expert": "experts",
     "MLCB": "schedulers",

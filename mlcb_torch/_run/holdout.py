@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -35,16 +36,18 @@ class _Seen(NamedTuple):
     output_shape: tuple[int, ...]
 
 
+def outputs_alone(model: nn.Module, x: Any) -> Any:
+    """Of a module that has left the pool."""
+    with _outside_the_pool():
+        return call(model, to_device(as_tensors(x), _device_of(model)))
+
+
 def scored(model: nn.Module, score: Score, maximize: bool, x: Any, y: Any) -> tuple[Any, Tensor]:
-    """The outputs of a module that stands alone, and each row's loss."""
-    device = next(model.parameters(), torch.empty(0)).device
-    try:
-        with torch.no_grad():
-            outputs = call(model, to_device(as_tensors(x), device))
-            return outputs, _losses(score(outputs, to_device(as_tensors(y), device)), maximize)
-    except Exception as error:
-        reraise_interrupt(error)
-        raise ValueError(f"The model cannot be scored outside the pool: {error}") from error
+    """Those outputs, and each row's loss."""
+    outputs = outputs_alone(model, x)
+    with _outside_the_pool():
+        y = to_device(as_tensors(y), _device_of(model))
+        return outputs, _losses(score(outputs, y), maximize)
 
 
 def holdout_losses(
@@ -141,3 +144,17 @@ def _usual_constants(seen: list[_Seen]) -> Iterator[Tensor]:
 
 def _losses(scores: Any, maximize: bool) -> Tensor:
     return (-1 if maximize else 1) * torch.as_tensor(scores).cpu().double().flatten()
+
+
+def _device_of(model: nn.Module) -> torch.device:
+    return next(model.parameters(), torch.empty(0)).device
+
+
+@contextmanager
+def _outside_the_pool() -> Iterator[None]:
+    try:
+        with torch.no_grad():
+            yield
+    except Exception as error:
+        reraise_interrupt(error)
+        raise ValueError(f"The model cannot be scored outside the pool: {error}") from error

@@ -3,18 +3,21 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, cast
 
-from mlcb_torch import Expert, export
+from torch import nn
+
+from mlcb_torch import export
 from mlcb_torch._common import seeding
 from mlcb_torch._common.tensors import same
 from mlcb_torch._run import report
+from mlcb_torch._run.batches import Pair
 from mlcb_torch._run.feed import Feed
 from mlcb_torch._run.folder import CHECKPOINT, PICTURE, SUMMARY
-from mlcb_torch._run.holdout import HoldoutLosses, holdout_losses
+from mlcb_torch._run.holdout import HoldoutLosses, holdout_losses, outputs_alone
 from mlcb_torch._run.loop import Checkpoints, Loop
 from mlcb_torch._run.signals import StopRequest
 from mlcb_torch._run.validator import FitResult
@@ -34,6 +37,7 @@ class TrainingRun:
     """Nothing is written until `writing_to` is entered, which only the lead does.
 
     Args:
+        rebuild: Gives an expert's untrained module from its name and params.
         uses_stream_score: Whether the score is the one that the stream states its optima under.
     """
 
@@ -45,12 +49,13 @@ class TrainingRun:
         *,
         checkpoints: Checkpoints,
         origin: Origin,
+        rebuild: Callable[[str, dict[str, Any]], nn.Module],
         uses_stream_score: bool,
     ) -> None:
         self.selector, self.stream = loop.selector, stream
         self._loop, self._feed, self._ranks = loop, feed, loop.ranks
         self.checkpoints, self._origin = checkpoints, origin
-        self._uses_stream_score = uses_stream_score
+        self._rebuild, self._uses_stream_score = rebuild, uses_stream_score
         self.serving: dict[str, Any] | None = None
         """The service's state, once the run has begun to serve. It then trains no more."""
         self._tracking: Mapping[str, Any] | None = None
@@ -64,7 +69,6 @@ class TrainingRun:
         saved: Checkpoint,
         experts: Mapping[str, Any],
         source: Archive | None,
-        rebuild: Callable[[str, dict[str, Any]], Expert],
     ) -> None:
         """`experts` and the `source` that they are read from are needed on the lead alone."""
         selector, course = self.selector, self._loop.course
@@ -79,9 +83,7 @@ class TrainingRun:
         self._feed.load_state_dict(saved)
         course.resume(rounds, saved["seconds"])
         if saved["validation"] is not None:
-            self._loop.validator.load_state_dict(
-                saved["validation"], lambda name, params: rebuild(name, params).export()
-            )
+            self._loop.validator.load_state_dict(saved["validation"], self._rebuild)
         self._tracking, self._archive = saved["tracking"], source
         with self._whole_selector() as state:
             if source is not None:
@@ -178,10 +180,24 @@ class TrainingRun:
 
     def _export(self, winner: FitResult) -> bool | None:
         """Whether the files answer as the expert did when it was ranked, if that can be told."""
-        stream = self.stream
+        stream, folder, name, params = self.stream, self._folder, winner.name, winner.params
         if self.serving is not None and (live := self.serving["preprocessing"]) is not None:
             stream = cast(Stream, SimpleNamespace(info=stream.info, preprocessing=lambda: live))
-        export.save_best_model(self._folder, winner.model, name=winner.name, stream=stream)
+        if not export.save_best_model(
+            folder, winner.model, name=name, stream=stream, params=params
+        ):
+            return None
+        if (advice := self._loop.validator.advice or self._own_answer(winner)) is None:
+            return None
+        if (matches := export.check_export(folder, *advice)) is None:  # It has code of its own.
+            matches = export.check_export(folder, *advice, self._rebuild(name, params))
+        return matches
+
+    def _own_answer(self, winner: FitResult) -> Pair | None:
+        """For weights that were ranked before a resume, which can no longer give advice."""
+        x, _ = self._loop.validator.sample or next(iter(self.stream.holdout()), (None, None))
+        with suppress(ValueError):
+            return None if x is None else (x, outputs_alone(winner.model, x))
         return None
 
     def _held_out(self, winner: FitResult) -> HoldoutLosses:

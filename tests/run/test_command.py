@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from cli_toys import failure, mlcb, summary, write_config
+from torch import nn
 
 from mlcb_torch import Selector, scores
 from mlcb_torch.export import load_best_model
@@ -46,8 +47,30 @@ def mean_loss(model, batches):
     return torch.cat([scores.cross_entropy(model(x), y) for x, y in batches]).mean().item()
 
 
+class Lazy(nn.Sequential):
+    def __init__(self):
+        super().__init__(nn.LazyLinear(64), nn.ReLU(), nn.LazyLinear(2))
+
+
+class Forgetful(nn.Linear):
+    """What it learns of its inputs is in no `state_dict`."""
+
+    shift = 0.0
+
+    def forward(self, x):
+        self.shift = 3.0 if self.training else self.shift
+        return super().forward(x + self.shift)
+
+
+def test_an_export_that_answers_otherwise_is_reported(capsys):
+    own_pool(model={"_target_": "run.test_command.Forgetful"}, grid={"lr": [0.05]})
+    mlcb(*TABLE, *OWN, "rounds=3", "hydra.run.dir=run")
+    assert summary("run")["export_matches"] is False
+    assert "does NOT answer as the model that was ranked" in capsys.readouterr().err
+
+
 def test_the_best_validated_weights_are_exported_and_outlast_a_resume(capsys):
-    own_pool(model=MLP, grid={"lr": [0.02]})
+    own_pool(model={"_target_": "run.test_command.Lazy"}, grid={"lr": [0.02]})
     run = (*TABLE, *OWN, "score=cross_entropy", "horizon=200")
     mlcb(*run, "rounds=100", "hydra.run.dir=run")
     first, weights = summary("run"), Path("run/best_model.pt").read_bytes()
@@ -56,9 +79,10 @@ def test_the_best_validated_weights_are_exported_and_outlast_a_resume(capsys):
     longer = summary("run")
     assert longer["best_round"] == first["best_round"] < 100
     assert Path("run/best_model.pt").read_bytes() == weights
+    assert first["export_matches"] is longer["export_matches"] is True
     assert longer["validation_loss"] < 0.8 * longer["experts"][0]["mean_loss"]
 
-    stream, model = TableStream("t.csv", "y", holdout=0.5), load_best_model("run").model
+    stream, model = TableStream("t.csv", "y", holdout=0.5), load_best_model("run", Lazy()).model
     while stream.next_batch(2):
         pass
     chose, held = list(stream.selection()), list(stream.holdout())

@@ -12,8 +12,9 @@ from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf, open_dict
+from torch import nn
 
-from mlcb_torch import Selector, scores
+from mlcb_torch import Expert, Selector, TorchExpert, scores
 from mlcb_torch._common.seeding import derived_seed, seed_all
 from mlcb_torch._run.drift_hint import DriftHint
 from mlcb_torch._run.feed import Feed, Selection
@@ -26,9 +27,9 @@ from mlcb_torch._run.training import TrainingRun
 from mlcb_torch._run.validator import Validator
 from mlcb_torch._storage import checkpoint
 from mlcb_torch._storage.checkpoint import Checkpoint, Origin
-from mlcb_torch.cli._config import editions, pools
+from mlcb_torch.cli._config import editions, networks, pools
 from mlcb_torch.cli._config.errors import blaming
-from mlcb_torch.cli._config.experts import Pool, build_pool
+from mlcb_torch.cli._config.experts import build_pool
 from mlcb_torch.cli._config.identity import check_same_run, identity
 from mlcb_torch.cli._config.serving import build_blend, build_score
 from mlcb_torch.cli._config.settings import USUAL_BATCH_SIZE, TopLevelKeys, plain, serve_keys
@@ -70,10 +71,10 @@ def assemble(
     ]
     # With hydra.job.chdir, the paths that the user gave still start where the command was typed.
     with contextlib.chdir(hydra.runtime.cwd):
-        run, pool = _build(config, edition, overrides, saved, ranks, folder, began)
+        run = _build(config, edition, overrides, saved, ranks, folder, began)
     if saved is not None:
         with blaming(f"Cannot resume from {resume_from or 'the checkpoint'}"):
-            run.restore(saved, experts, archive, pool.rebuild)
+            run.restore(saved, experts, archive)
     resolved: Any = OmegaConf.to_container(config, resolve=True)
     return run, resolved
 
@@ -86,7 +87,7 @@ def _build(
     ranks: Ranks,
     folder: Path,
     began: float,
-) -> tuple[TrainingRun, Pool]:
+) -> TrainingRun:
     settings = TopLevelKeys.read(config)
     if settings.threads is not None:
         torch.set_num_threads(settings.threads)
@@ -140,15 +141,24 @@ def _build(
     loop.plans_for_end = not (will_serve or follows_drift)
     may_drift = loop.plans_for_end and config.stream.get("shuffle") is not True
     every = settings.checkpoint
-    run = TrainingRun(
+    return TrainingRun(
         stream,
         loop,
         Feed(stream, loop, patience, DriftHint() if may_drift else None),
         checkpoints=Checkpoints(every.get("seconds") or math.inf, every.get("rounds")),
         origin=origin,
+        rebuild=lambda name, params: _untrained_module(pool.rebuild(name, params)),
         uses_stream_score=settings.score is None and not selector.maximize,
     )
-    return run, pool
+
+
+def _untrained_module(expert: Expert) -> nn.Module:
+    """Lazy layers cannot be exported before their first batch, but they can load weights."""
+    if isinstance(expert, TorchExpert):
+        tensors = (*expert.model.parameters(), *expert.model.buffers())
+        if any(map(nn.parameter.is_lazy, tensors)):
+            return expert.model.eval()
+    return expert.export()
 
 
 def _limits(settings: TopLevelKeys, info: StreamInfo) -> Limits:
@@ -192,6 +202,7 @@ def _open_stream(
     if is_auto := settings.batch_size == "auto":
         config.batch_size = chosen or USUAL_BATCH_SIZE
     offered = {"batch_size": config.batch_size, "seed": settings.seed}
+    offered["target_in_x"] = networks.has_decoder(OmegaConf.to_container(config.pool))
     if may_choose := is_auto and may_repeat and saved is None:
         offered["many_passes"] = True
     seed_all(derived_seed(settings.seed, "/stream"))

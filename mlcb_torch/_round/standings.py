@@ -1,3 +1,0 @@
-from mlcb_torch._round.roster import AllExpertsFailedError
-
-__all__ = ["AllExpertsFailedError"]
