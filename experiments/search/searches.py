@@ -47,9 +47,9 @@ def ours(task: Task, train: Rows, validation: Batches, seconds: float, seed: int
     selector = Selector(space, 1, score=score)
     used = time.perf_counter() - start
     batches = Shuffled(train, task.batch_size, seed)
-    result = mlcb_torch.fit(selector, batches, validation, seconds=seconds - used)
+    result = mlcb_torch.fit(selector, batches, validation, seconds=seconds - used, progress=False)
     took = time.perf_counter() - start
-    progress = [(used + entry.seconds, entry.loss) for entry in result.history]
+    progress = [(used + (at or 0), loss) for at, _, _, loss in result.history]
     return Found({seconds: result.model}, progress, len(space.study.trials), took)
 
 

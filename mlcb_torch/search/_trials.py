@@ -122,7 +122,7 @@ class Trials:
 
     def state(self) -> str:
         trials = self._storage.get_all_trials(0, False)
-        if any(_PICKLED in key for key in trials[-1].system_attrs):
+        if any(_PICKLED in key for trial in trials for key in trial.system_attrs):
             log.warning("This sampler keeps its state as a pickle, so it starts anew after a load.")
         stored = [_stored(trial) for trial in trials]
         return json.dumps({"trials": stored, **self._sampler_state()}, default=repr)
