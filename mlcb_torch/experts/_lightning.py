@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from mlcb_torch._common.checks import whole_number
+from mlcb_torch._common.refusal import Refusal
 
 _TAKEN = ("forward", "training_step", "configure_optimizers")
 _BESIDE_TRAINING = re.compile(
@@ -45,12 +46,12 @@ def wrap(
     **options: Any,
 ) -> Any:
     """What `TorchExpert.from_lightning` does. `options` are those of `TorchExpert`."""
-    _check_module(module, [ignore_hooks] if isinstance(ignore_hooks, str) else ignore_hooks)
+    own = _checked_members(module, ignore_hooks)
     for name in options.keys() & {"loss", "step", "optimizer", "lr_scheduler"}:
         raise TypeError(f"from_lightning takes no {name}, as the module brings its own.")
     accumulate = whole_number("accumulate", options.get("accumulate", 1))
-    step = _TrainingStep(_plan(accumulate, batches_per_epoch, max_epochs, max_steps))
-    step.takes_index = _takes_index(module)
+    facts = _plan(accumulate, batches_per_epoch, max_epochs, max_steps)
+    step = _TrainingStep(facts, _takes_index(module), has_forward="forward" in own)
     optimizer, schedules = _read(step.attached(module).configure_optimizers())
     step.facts["optimizers"] = [optimizer]
     step.facts["lr_scheduler_configs"] = [SimpleNamespace(**each) for each in schedules]
@@ -72,12 +73,18 @@ class _TrainingStep:
 
     facts: dict[str, Any]
     """What `self.trainer` knows for the whole run."""
-    takes_index: bool = True
+    takes_index: bool
+    has_forward: bool
     monitors: set[str] = field(default_factory=set)
     """The names under which the loss must be logged, since schedules watch them."""
     expert: Any = None
 
     def __call__(self, module: nn.Module, x: Any, y: Any) -> Tensor:
+        if y is not None and not self.has_forward:
+            raise Refusal(
+                "Its module has no forward, whose outputs would be scored against y. Define one, "
+                "or call update((x, y)) to rank it by its training loss."
+            )
         attached, batch = self.attached(module), x if y is None else (x, y)
         index = self.expert.updates % self.facts.get("num_training_batches", math.inf)
         result = attached.training_step(batch, *[int(index)] * self.takes_index)
@@ -90,7 +97,7 @@ class _TrainingStep:
         for name in self.monitors - {"loss"}:
             logged = torch.as_tensor(attached.trainer.logged.get(name, math.nan))
             if loss.isfinite().all() and not loss.detach().to(logged).eq(logged).all():
-                raise ValueError(_cannot_monitor(name))
+                raise Refusal(_cannot_monitor(name))
         return loss
 
     def attached(self, module: nn.Module) -> Any:
@@ -111,7 +118,7 @@ class _Trainer(SimpleNamespace):
         if name.startswith("__"):
             raise AttributeError(name)
         hint = _HOW_TO_GET.get(name, "Give the module that value in another way.")
-        raise ValueError(f"The module asks for trainer.{name}, but there is no Trainer. {hint}")
+        raise Refusal(f"The module asks for trainer.{name}, but there is no Trainer. {hint}")
 
 
 @functools.cache
@@ -133,10 +140,10 @@ def _attached_class(own: Any) -> type:
     return Attached
 
 
-def _check_module(module: Any, ignored: Collection[str]) -> None:
+def _checked_members(module: Any, ignored: Collection[str]) -> set[str]:
+    """The names that the user's module defines itself."""
     classes = type(module).__mro__
-    base = next((each for each in classes if _is_lightnings(each, "LightningModule")), None)
-    if base is None:
+    if (base := next(filter(_is_lightning_module, classes), None)) is None:
         raise TypeError(f"from_lightning takes a LightningModule, got {type(module).__name__}.")
     own = {name for each in (module, *classes[: classes.index(base)]) for name in vars(each)}
     subject = type(module).__name__
@@ -155,11 +162,12 @@ def _check_module(module: Any, ignored: Collection[str]) -> None:
             "that work into __init__ or training_step. If training does not depend on it, or "
             f"you have called it yourself, give from_lightning ignore_hooks={refused}."
         )
+    return own
 
 
-def _is_lightnings(kind: type, name: str) -> bool:
+def _is_lightning_module(kind: type) -> bool:
     package = kind.__module__.partition(".")[0]
-    return kind.__name__ == name and package in ("lightning", "pytorch_lightning")
+    return kind.__name__ == "LightningModule" and package in ("lightning", "pytorch_lightning")
 
 
 def _takes_index(module: Any) -> bool:
