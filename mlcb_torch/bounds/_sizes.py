@@ -13,14 +13,14 @@ class PoolSizes:
     """Sizes of 0 are unknown, and are left out."""
 
     def __init__(self, sizes: Iterable[float]) -> None:
-        known = sorted(size for size in sizes if size)
-        self.largest = known[-1] if known else 0
-        self._logs = np.log(np.array(known, dtype=float))
-        self._standings = {0.0: (0.0, 0.0)}
+        self._logs = np.log(np.array(sorted(size for size in sizes if size), dtype=float))
+        self._relative = {0.0: 0.0}
 
-    def standing(self, size: float) -> tuple[float, float]:
-        """Its rank, from −1 to 1, and the log of its ratio to the geometric mean."""
-        if size not in self._standings:
+    def relative(self, size: float) -> float:
+        """Its rank, from −1 to 1, and a little for its ratio to the typical size. 0 is typical."""
+        if size not in self._relative:
             leads = math.log(size) - self._logs
-            self._standings[size] = float(np.tanh(_SHARPNESS * leads).mean()), float(leads.mean())
-        return self._standings[size]
+            # The small are held back less than the large gain.
+            rank = max(float(np.tanh(_SHARPNESS * leads).mean()), -0.5)
+            self._relative[size] = rank + min(max(float(leads.mean()), -1.5), 5.0) / 7
+        return self._relative[size]

@@ -49,6 +49,8 @@ class Bound(ABC):
     """Whether scores must lie in [0, 1]."""
     non_negative: bool = False
     """Whether scores must be at least 0, even if they are not bounded."""
+    splits_delta: bool = True
+    """Whether `interval` gets the expert's share of δ. If not, it gets δ itself."""
     regret_share: float = 0.5
     """The part of `delta` that is spent on the expert's own bound U."""
 

@@ -4,92 +4,108 @@ import math
 from collections.abc import Iterable
 
 from mlcb_torch._common.checks import number
-from mlcb_torch.bounds import _curve
-from mlcb_torch.bounds._race import Race, RaceBound
-from mlcb_torch.bounds.base import Feedback, Forecast, Interval, Record
+from mlcb_torch.bounds import _curve, _race
+from mlcb_torch.bounds._curve import Curve
+from mlcb_torch.bounds._prior import Prior
+from mlcb_torch.bounds._race import Race
+from mlcb_torch.bounds.base import Bound, Feedback, Forecast, Interval
 
-_USUAL_LOG_DELTA = -6.0
-"""About that of an expert's share of δ = 0.05. There, the deviations count as they were fitted."""
+_USUAL_LOG_DELTA = math.log(0.05)
+"""There, the deviations count as they were fitted."""
+_LASTING = (
+    *("life", "credit", "credit_examples", "cost", "most_room", "placed"),
+    *("gap", "pairs", "paired_at", "leader_at"),
+)
+"""What a record keeps when drift mode drops its curve."""
 
 
-class CurveForecast(RaceBound):
+class CurveForecast(Bound):
     """Follows the level and the slope of each expert's loss. It gives up the guarantee.
 
     The UCB is a little above the present loss of the expert's advice. The LCB is the lower end of
-    the forecast for as many more updates as the run has had rounds. Both depend on the expert's
-    own scores alone, and scaling all scores scales the whole interval.
+    the forecast for as many more updates as the run has had rounds. Any finite score will do:
+    scaling or shifting all scores does the same to the intervals, and changes no choice.
 
-    A flat curve may be a plateau, so updates that the advisor can spare are dealt out to all. An
+    A flat curve may be a plateau, so updates that the leader can spare are dealt out to all. An
     expert that states a `regret_bound` gets none of those, and U(n)/n in place of the forecast.
 
     Args:
-        patience: Multiplies the spare updates and the LCB's distance from the median. Raise it for
-            a pool with slow starters.
+        patience: Multiplies the spare updates and the LCB's distance from the forecast. Raise it
+            for a pool with slow starters.
         use_sizes: Whether larger models are at first expected to improve for longer. Turn it off
             for a pool whose small models are the likely winners.
     """
 
-    bounded, non_negative, ranks_sizes = False, True, True
+    bounded, splits_delta, ranks_sizes = False, False, True
+    prior = Prior()
+    head_start = prior.head_start
 
     def __init__(self, patience: float = 1.0, *, use_sizes: bool = True) -> None:
         if not isinstance(use_sizes, bool):
             raise TypeError(f"use_sizes must be True or False, got {use_sizes!r}.")
         self.patience = number("patience", patience, closed=True)
         self.use_sizes = use_sizes
-        fitted = _curve.Prior()
-        self._prior = fitted._replace(optimism=self.patience * fitted.optimism)
-        self.head_start = math.exp(-fitted.head_start)
 
     @property
     def heeds_sizes(self) -> bool:
         return self.use_sizes
 
-    def new_record(self) -> Record:
-        return dict.fromkeys(_curve.KEYS, 0.0)
+    def new_record(self) -> Curve:
+        return _curve.new_curve()
 
-    def update(self, record: Record, feedback: Feedback, delta: float) -> None:
-        _curve.observe(record, self._prior, feedback.mean, feedback.variance, feedback.examples, 1)
-        if feedback.regret is not None:
-            record["owed"] = -math.inf
-            record["examples"] = record.get("examples", 0.0) + feedback.examples
+    def update(
+        self, record: Curve, feedback: Feedback, delta: float, *, is_shared: bool = False
+    ) -> None:
+        """`is_shared` says that the batch is an outlier for the other experts too."""
+        examples, mean, variance, regret = feedback
+        _curve.observe(record, self.prior, mean, variance, examples, is_shared)
+        if regret is not None:
+            record["most_room"] = min(regret / record["updates"], _curve.HUGE / 2)
+        if not record["placed"]:  # Outside a race, a curve is its own leader.
+            race, margin = Race(record, record["updates"], 1, 1), _race.margin(record, self.prior)
+            _race.place(record, race, self.prior, 0.0, margin, 0.0)
 
-    def compare_advice(self, record: Record, own: Feedback, advice: float) -> None:
-        _curve.compare_advice(record, own.mean * own.examples, advice * own.examples)
+    def compare_advice(self, record: Curve, own: Feedback, advice: float) -> None:
+        _curve.compare_advice(record, own.mean, advice, own.examples)
 
-    def interval(
-        self, record: Record, updates: int, regret: float | None, delta: float
-    ) -> Interval:
+    def interval(self, record: Curve, updates: int, regret: float | None, delta: float) -> Interval:
         width = math.sqrt(math.log(delta) / _USUAL_LOG_DELTA)
-        if regret is None:
-            return Interval(*_curve.interval(record, self._prior, width))
-        # U says how much it may yet gain, so only the noise of its mean is in doubt. Allowing more
-        # for that as the run goes on brings back an expert that had bad luck.
-        mean, error = record["score"], width * _curve.standard_error(record)
-        doubt = self.patience * error * math.sqrt(math.log1p(record["rounds"]))
-        return Interval(mean - doubt - regret / updates, mean, mean + error)
+        lcb, mean, ucb = _race.interval(record, self.prior, width, self.patience)
+        if regret is not None:
+            # U says how much it may yet gain, so only the noise of its mean is in doubt. Allowing
+            # more for that as the run goes on brings back an expert that had bad luck.
+            variance = record["noise"] * record["level_variance"] * math.log1p(record["rounds"])
+            lcb = mean - width * self.patience * math.sqrt(variance) - regret / updates
+        return Interval(lcb, mean, ucb)
 
-    def forecast(self, record: Record, advisor: Record, rounds: int) -> Forecast:
-        return Forecast(*_curve.forecast(record, advisor, self._prior, rounds))
+    def forecast(self, record: Curve, advisor: Curve, rounds: int) -> Forecast:
+        return Forecast(*_race.forecast(record, advisor, self.prior, rounds))
 
-    def is_owed(self, record: Record) -> bool:
-        return record["updates"] < record["owed"]
+    def is_owed(self, record: Curve) -> bool:
+        is_short: bool = record["updates"] < max(record["owed"], record["trial"])
+        return is_short and record["most_room"] == _curve.HUGE
 
     def leaders(self, slots: int) -> int:
+        """How many of the slots go to the best advice."""
         return slots // 2
 
-    def succeed(self, young: Record, old: Record, rounds: int) -> None:
-        # Reckoned anew, spare updates would come in bursts, with none at all in between.
-        young["owed"] += young["updates"] + max(old["owed"] - old["updates"], 0.0)
-        young["rounds"], young["drifts"] = rounds, old["drifts"]
+    def join(self, record: Curve, missed: float) -> None:
+        """Take note of a newcomer, which has `missed` so many rounds and is owed none of them."""
+        record["rounds"] = missed
 
-    def place(self, experts: Iterable[tuple[Record, int]], race: Race) -> None:
-        prior, slots = self._prior, race.slots
-        spare = self.patience * _curve.spare_updates(
-            race.advisor, race.advisors_updates, prior, slots
-        )
+    def succeed(self, young: Curve, old: Curve, rounds: int) -> None:
+        """In drift mode, `young`, which covers only the last `rounds`, takes the place of `old`."""
+        young.update({key: old[key] for key in _LASTING})
+        # Reckoned anew, spare updates would come in bursts, with none at all in between.
+        young["owed"] = young["updates"] + max(old["owed"] - old["updates"], 0.0)
+        young["rounds"] = float(rounds)
+
+    def place(self, experts: Iterable[tuple[Curve, float]], race: Race) -> float:
+        """Bring these records, each with its relative size, up to date. Returns the margin."""
+        prior = self.prior
+        margin = _race.margin(race.leader, prior)
+        spare = self.patience * _race.spare_updates(race.leader, prior, race.slots)
         for record, size in experts:
-            relative = _curve.relative_size(prior, *race.sizes.standing(size))
-            if relative != record["size"]:
-                _curve.resize(record, prior, relative)
-            record["drifts"] = float(race.drifts)
-            _curve.catch_up(record, prior, race.rounds, spare, slots, race.experts)
+            record["placed"] = 1.0
+            _race.place(record, race, prior, size, margin, spare)
+        return margin

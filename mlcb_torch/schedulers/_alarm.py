@@ -8,8 +8,10 @@ _SPAN = 100
 _WARMUP = 20
 _ALLOWANCE, _CAP = 0.5, 3.0
 """In standard deviations: a rise that is let pass, and the most that one round can count."""
-_LEAST_NOISE = 0.2
-"""As a part of the level. With large batches, a harmless wobble is many standard deviations."""
+_MOST_EXAMPLES = 200
+"""A batch counts as no larger, or a harmless wobble would be many standard deviations."""
+_CLIP = 4.0
+"""A loss lies at most this many times as far from the level as the farthest before it."""
 
 
 class Watch(TypedDict):
@@ -19,29 +21,33 @@ class Watch(TypedDict):
     best: float
     noise: float
     excess: float
+    peak: float
 
 
 def new_watch() -> Watch:
-    return {"rounds": 0, "last": 0.0, "level": 0.0, "best": math.inf, "noise": 0.0, "excess": 0.0}
+    return Watch(rounds=0, last=0.0, level=0.0, best=math.inf, noise=0.0, excess=0.0, peak=0.0)
 
 
-def excess_after(watch: Watch, loss: float) -> float:
+def excess_after(watch: Watch, loss: float, variance: float = 0.0) -> float:
     """Page's cumulative sum of the losses' excess over their best level, in standard deviations.
 
-    The best level is the reference, not the latest, so that a slow rise adds up too.
+    The best level is the reference, not the latest, so that a slow rise adds up too. `variance` is
+    that of one example's score.
     """
     rounds = watch["rounds"] = watch["rounds"] + 1
+    level, limit = watch["level"], _CLIP * watch["peak"] or 1e100
+    loss = min(max(loss, level - limit), level + limit)  # Or one outlier would leave it deaf.
     if rounds > _WARMUP:
-        watch["best"] = best = min(watch["best"], watch["level"])
-        unit = max(math.sqrt(watch["noise"]), _LEAST_NOISE * abs(best), 1e-12)
+        watch["best"] = best = min(watch["best"], level)
+        unit = math.sqrt(max(watch["noise"], variance / _MOST_EXAMPLES)) + 1e-300
         watch["excess"] = max(0.0, watch["excess"] + min((loss - best) / unit, _CAP) - _ALLOWANCE)
     if rounds < _SPAN:
         watch["best"] = math.inf  # A young level is too noisy to be held against later rounds.
-    share = 1 / min(rounds, _SPAN)
-    watch["level"] += share * (loss - watch["level"])
+    watch["level"] += (loss - level) / min(rounds, _SPAN)
     if rounds > 1:
         # Successive differences measure the noise without counting a trend as noise.
         step = loss - watch["last"]
         watch["noise"] += (step * step / 2 - watch["noise"]) / min(rounds - 1, _SPAN)
+        watch["peak"] = max(watch["peak"] * (1 - 0.5 / _SPAN), abs(loss - level))
     watch["last"] = loss
     return watch["excess"]

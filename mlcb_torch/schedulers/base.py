@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mlcb_torch._common.checks import whole_number
+from mlcb_torch._storage import scheduler_state
 from mlcb_torch.bounds import Bound, EmpiricalBernstein, Feedback, Forecast, Interval
 from mlcb_torch.bounds.base import NO_FORECAST
+from mlcb_torch.schedulers._attributes import load_attributes, save_attributes
 from mlcb_torch.schedulers._holding import Holding
-from mlcb_torch.schedulers._legacy.attributes import load_attributes, save_attributes
 from mlcb_torch.schedulers.ledger import Ledger
 from mlcb_torch.schedulers.protocol import Plan
 from mlcb_torch.schedulers.state import RuleState
@@ -88,6 +89,9 @@ class BaseScheduler(ABC):
         self._watched.append(index)
         self._replan()
 
+    def forget(self, index: int) -> None:
+        self._ledger.forget(index)
+
     def retire(self, index: int) -> None:
         if index in self._watched:
             self._watched.remove(index)
@@ -104,15 +108,14 @@ class BaseScheduler(ABC):
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
         self._rounds += 1
-        for index, scores in feedback.items():
-            self._ledger.record(index, scores)
+        self._record(feedback)
         if self._watched:
             feedback = {i: scores for i, scores in feedback.items() if i not in self._watched}
         if len(self._candidates):
             self._learn(feedback, served)
-        (train, advisor), ledger, kept = self._plan, self._ledger, self._kept_in_memory
-        if kept and self._holding.goes_on(train, ledger.updates, kept):
-            self._plan = Plan(train, min((advisor, *train), key=ledger.ucb.item))
+        (train, advisor), kept = self._plan, self._kept_in_memory
+        if kept and self._holding.goes_on(train, self._ledger.updates, kept):
+            self._plan = Plan(train, self._best_of([advisor, *train]))
         else:
             self._replan()
 
@@ -138,6 +141,7 @@ class BaseScheduler(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         return {
+            "format": scheduler_state.FORMAT,
             "kind": type(self).__name__,
             "ledger": self._ledger.state_dict(),
             "rng": self._rng.bit_generator.state,
@@ -156,11 +160,12 @@ class BaseScheduler(ABC):
                 f"The state was saved by the scheduler {state['kind']}, but this is {kind}. "
                 "Build the scheduler as it was when the state was saved."
             )
+        state = scheduler_state.migrated(state)
         self._ledger.load_state_dict(state["ledger"])
         self._rng.bit_generator.state = state["rng"]
         self._budget, self._rounds = state["budget"], state["rounds"]
         self._candidates = np.flatnonzero(self._ledger.active)
-        self._watched = list(state.get("watched", ()))
+        self._watched = list(state["watched"])
         self._plan = Plan(tuple(state["train"]), state["advisor"])
         self._holding = Holding.from_dict(state["holding"]) if "holding" in state else Holding()
         if self._state_type is not RuleState:
@@ -171,6 +176,13 @@ class BaseScheduler(ABC):
         # A subclass that declares no record may have an attribute `_state` of its own.
         declared = {} if self._state_type is RuleState else self._state.to_dict()
         return declared | save_attributes(self, self._saved)
+
+    def _record(self, feedback: Mapping[int, Feedback]) -> None:
+        for index, scores in feedback.items():
+            self._ledger.record(index, scores)
+
+    def _best_of(self, indices: list[int]) -> int:
+        return min(indices, key=self._ledger.ucb.item)
 
     def _rounds_covered(self) -> int:
         """The rounds that the experts' records cover."""
@@ -208,7 +220,7 @@ class BaseScheduler(ABC):
         if self._watched:
             train, advisor = self._plan
             able = [advisor, *self._watched] if train else self._watched
-            self._plan = Plan(train, min(able, key=self._ledger.ucb.item))
+            self._plan = Plan(train, self._best_of(able))
 
 
 def _few_lowest(values: np.ndarray, count: int) -> list[int] | None:

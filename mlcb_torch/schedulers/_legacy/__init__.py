@@ -1,1 +1,0 @@
-"""What keeps stored runs and earlier subclasses going."""
