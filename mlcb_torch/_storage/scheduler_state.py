@@ -41,7 +41,6 @@ def _memory(rule: Mapping[str, Any], updates: list[int]) -> dict[str, Any]:
     """Drift mode's part."""
     saved = {key: each["value"] for key, each in rule.items()}
     young = {index: count for index, count in enumerate(saved["_young_updates"]) if count}
-    watch = saved["_watch"]
     return {
         "young": {index: _record(saved["_young"][index], count) for index, count in young.items()},
         "young_updates": young,
@@ -49,7 +48,7 @@ def _memory(rule: Mapping[str, Any], updates: list[int]) -> dict[str, Any]:
             index: total - updates[index] for index, total in enumerate(saved["_all_updates"])
         },
         "stale": [index for index, is_stale in enumerate(saved["_stale"]) if is_stale],
-        "watch": watch | {"peak": 3 * math.sqrt(watch["noise"])},
+        "watch": saved["_watch"],
         "since": saved["_since"],
         "turned": saved["_turned"],
     }
@@ -58,7 +57,7 @@ def _memory(rule: Mapping[str, Any], updates: list[int]) -> dict[str, Any]:
 def _record(old: Mapping[str, float], updates: int) -> dict[str, Any]:
     """A record of either earlier default as a curve, without the keys that start at their usual."""
     if "advice_at" in old and "own_sum" in old:  # Version 0.2 followed the log of the loss.
-        level, top = math.exp(old["level"]) * (old["score"] > 0), old.get("peak", 0.0)
+        level, top = math.exp(old["level"]) * (old["score"] > 0), old["peak"]
         slope, error = level * old["slope"], level * math.sqrt(old["level_variance"])
         variance = old["square"] - old["score"] ** 2
     elif "life_square" in old and "latest_noise" in old:  # Version 0.1 kept means.

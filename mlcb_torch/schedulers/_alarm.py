@@ -1,7 +1,7 @@
 """Notices that a stream of losses has risen."""
 
 import math
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 _SPAN = 100
 """Rounds that the level and the noise are averaged over."""
@@ -21,25 +21,27 @@ class Watch(TypedDict):
     best: float
     noise: float
     excess: float
-    peak: float
+    peak: NotRequired[float]
 
 
 def new_watch() -> Watch:
-    return Watch(rounds=0, last=0.0, level=0.0, best=math.inf, noise=0.0, excess=0.0, peak=0.0)
+    return Watch(rounds=0, last=0.0, level=0.0, best=math.inf, noise=0.0, excess=0.0)
 
 
-def excess_after(watch: Watch, loss: float, variance: float = 0.0) -> float:
+def excess_after(watch: Watch, loss: float, variance: float | None = None) -> float:
     """Page's cumulative sum of the losses' excess over their best level, in standard deviations.
 
     The best level is the reference, not the latest, so that a slow rise adds up too. `variance` is
-    that of one example's score.
+    that of one example's score. If it is not known, a fifth of the level passes for noise.
     """
     rounds = watch["rounds"] = watch["rounds"] + 1
-    level, limit = watch["level"], _CLIP * watch["peak"] or 1e100
+    level, peak = watch["level"], watch.get("peak", 0.0)
+    limit = _CLIP * peak or 1e100
     loss = min(max(loss, level - limit), level + limit)  # Or one outlier would leave it deaf.
     if rounds > _WARMUP:
         watch["best"] = best = min(watch["best"], level)
-        unit = math.sqrt(max(watch["noise"], variance / _MOST_EXAMPLES)) + 1e-300
+        least = (best / 5) ** 2 if variance is None else variance / _MOST_EXAMPLES
+        unit = math.sqrt(max(watch["noise"], least)) + 1e-300
         watch["excess"] = max(0.0, watch["excess"] + min((loss - best) / unit, _CAP) - _ALLOWANCE)
     if rounds < _SPAN:
         watch["best"] = math.inf  # A young level is too noisy to be held against later rounds.
@@ -48,6 +50,6 @@ def excess_after(watch: Watch, loss: float, variance: float = 0.0) -> float:
         # Successive differences measure the noise without counting a trend as noise.
         step = loss - watch["last"]
         watch["noise"] += (step * step / 2 - watch["noise"]) / min(rounds - 1, _SPAN)
-        watch["peak"] = max(watch["peak"] * (1 - 0.5 / _SPAN), abs(loss - level))
+        watch["peak"] = max(peak * (1 - 0.5 / _SPAN), abs(loss - level))
     watch["last"] = loss
     return watch["excess"]
