@@ -35,22 +35,6 @@ BatchNorm = _BatchNorm
 """The base of all of them, lazy and synchronised ones too."""
 
 
-class GradientMode:
-    """`torch.enable_grad()` or `torch.no_grad()`, in a third of the time."""
-
-    __slots__ = ("_before", "_enabled")
-
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
-
-    def __enter__(self) -> None:
-        self._before = torch.is_grad_enabled()
-        torch._C._set_grad_enabled(self._enabled)
-
-    def __exit__(self, *failure: object) -> None:
-        torch._C._set_grad_enabled(self._before)
-
-
 def run_backward(roots: list[Tensor], gradients: list[Tensor]) -> None:
     """`torch.autograd.backward`, keeping the graph, without the checks that small models feel."""
     if has_torch_function(roots):

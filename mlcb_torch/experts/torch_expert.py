@@ -137,6 +137,11 @@ class TorchExpert:
         return self.trainer.setup.loss if self.trainer.setup.step is None else None
 
     @property
+    def step(self) -> StepFunction | None:
+        """Its own step, if it has one."""
+        return self.trainer.setup.step
+
+    @property
     def updates(self) -> int:
         """How many batches it has learned from."""
         return self.trainer.updates

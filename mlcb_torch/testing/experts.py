@@ -13,6 +13,7 @@ from torch import Tensor
 from mlcb_torch import Expert, Selector
 from mlcb_torch._common.calling import call
 from mlcb_torch._common.tensors import leaves, map_leaves, same
+from mlcb_torch.experts.protocol import OwnScores
 from mlcb_torch.scores import zero_one
 
 
@@ -60,7 +61,9 @@ class ExpertSuite(ABC):
     def test_outputs_do_not_depend_on_the_targets(self) -> None:
         one, other = self._trained(), self._trained()
         x, y = self.make_batch(50)
-        assert same(one.play(x, y), other.play(x, self.make_batch(51)[1]))
+        outputs = one.play(x, y)
+        if not isinstance(outputs, OwnScores):  # A step's own scores may well depend on them.
+            assert same(outputs, other.play(x, self.make_batch(51)[1]))
 
     def test_play_leaves_the_advice_alone(self) -> None:
         expert, (x, y) = self._trained(), self.make_batch(50)
@@ -79,7 +82,7 @@ class ExpertSuite(ABC):
     def test_leaves_the_batch_alone(self) -> None:
         expert, (x, y) = self.make_expert(), self.make_batch(0)
         expert.advise(x)
-        expert.learn(self.score(expert.play(x, y), y))
+        self._update(expert, x, y)
         assert same((x, y), self.make_batch(0))
 
     def test_keeps_to_its_own_randomness(self) -> None:
@@ -89,7 +92,7 @@ class ExpertSuite(ABC):
             torch.rand(1)
             before = torch.get_rng_state()
             for x, y in batches:
-                expert.learn(self.score(expert.play(x, y), y))
+                self._update(expert, x, y)
             assert torch.equal(before, torch.get_rng_state())
         assert same(one.state_dict(), other.state_dict())
 
@@ -163,12 +166,17 @@ class ExpertSuite(ABC):
         return expert
 
     def _train(self, expert: Expert, steps: range) -> list[Any]:
-        played = []
-        for x, y in map(self.make_batch, steps):
-            outputs = expert.play(x, y)
-            played.append(map_leaves(torch.clone, outputs))
-            expert.learn(self.score(outputs, y))
-        return played
+        return [self._update(expert, *self.make_batch(index)) for index in steps]
+
+    def _update(self, expert: Expert, x: Any, y: Any) -> Any:
+        """Returns the outputs that it played, which are its advice if it has a step of its own."""
+        played = expert.play(x, y)
+        own = played.values if isinstance(played, OwnScores) else None
+        outputs = map_leaves(
+            torch.clone, expert.advise(x) if isinstance(played, OwnScores) else played
+        )
+        expert.learn(self.score(outputs, y) if own is None else own)
+        return outputs
 
 
 def _size(state: Any) -> int:

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from mlcb_torch import TorchExpert
 from mlcb_torch._common.refusal import Refusal
 from mlcb_torch.experts.protocol import OwnScores
-from mlcb_torch.testing.experts import same
+from mlcb_torch.testing.experts import ExpertSuite, same
 
 from toys import batch, expert, network
 
@@ -145,7 +145,7 @@ def noisy(model, x, y):
 
 
 def with_two(model):
-    schedules = [optim.lr_scheduler.StepLR(each, 2) for each in two(model)]
+    schedules = [optim.lr_scheduler.StepLR(each, 2, 0.9) for each in two(model)]
     optimizers = [each.optimizer for each in schedules]
     return TorchExpert(model, optimizers, step=noisy, lr_scheduler=schedules, accumulate=2)
 
@@ -161,6 +161,7 @@ def with_scaling(model):
     return TorchExpert(model, two(model), step=noisy, autocast=torch.float16, clip_grad_norm=1.0)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("build", [with_two, with_sharp, with_scaling])
 @pytest.mark.parametrize("way", ["state", "deepcopy", "pickle"])
 def test_it_resumes_to_the_bit(build, way, tmp_path):
@@ -242,6 +243,18 @@ def test_one_steps_trouble_runs_no_other_step_twice(trouble):
         experts, [expert(step=penalised), expert(), expert(nn.Tanh())], strict=True
     ):
         assert same(weights_of(together.model), weights_of(train(alone, [0]).model))
+
+
+class TestAStepWithSeveralOptimizers(ExpertSuite):
+    make_batch = staticmethod(batch)
+
+    def make_expert(self):
+        return with_two(network())
+
+
+def test_an_expert_without_a_step_needs_labels():
+    with pytest.raises(Refusal, match="give it a step"):
+        expert().play(batch(0)[0], None)
 
 
 class Detector(nn.Linear):

@@ -94,8 +94,6 @@ def test_compiled_layers_are_known():
 
 def test_the_backward_pass_keeps_its_graph():
     weight = torch.tensor(3.0, requires_grad=True)
-    with private.GradientMode(False):
-        assert not weight.square().requires_grad
     root = weight.square()
     for _ in range(2):
         private.run_backward([root], [torch.tensor(0.5)])

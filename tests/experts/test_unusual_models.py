@@ -141,8 +141,10 @@ class WithTarget(nn.Module):
 
 @pytest.mark.parametrize("through_data", [False, True])
 def test_a_state_keeps_frozen_weights_that_change_late(through_data):
-    learner = train(expert(WithTarget(through_data)), range(5))
+    backbone = nn.Sequential(nn.Linear(8, 9000), nn.Linear(9000, 8)).requires_grad_(False)
+    learner = train(expert(WithTarget(through_data), backbone), range(5))
     state, then = learner.state_dict(), learner.model[1].target.weight.clone()
+    assert state["frozen"]["2.1.weight"].data_ptr() == backbone[1].weight.data_ptr()
     later = train(learner, range(5, 10)).state_dict()
     assert not torch.equal(learner.model[1].target.weight, then)
     learner.load_state_dict(state)

@@ -35,6 +35,5 @@ class Runner:
 
 def rows_of(batch: Any) -> int:
     """How many examples it has. It may be a list of texts, without any tensor."""
-    if batch is None:
-        return 0
-    return next((len(leaf) for leaf in leaves(batch) if leaf.ndim), None) or len(batch)
+    rows = next((len(leaf) for leaf in leaves(batch) if leaf.ndim), 0)
+    return rows or (len(batch) if isinstance(batch, list | tuple) else 0)

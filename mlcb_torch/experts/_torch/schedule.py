@@ -3,6 +3,7 @@
 import inspect
 import math
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,11 +94,10 @@ class Schedule:
 
     def skip(self, steps: int) -> None:
         """Go on as if so many steps had been taken, unless it goes by their losses."""
-        with warnings.catch_warnings(action="ignore"):  # That no optimizer's step came first.
-            for _ in range(min(steps // self.progress.period, _MOST_SKIPPED)):
-                if self.reads_loss or self.progress.has_ended or _is_over(self.scheduler):
-                    break
-                self._step()
+        for _ in range(min(steps // self.progress.period, _MOST_SKIPPED)):
+            if self.reads_loss or self.progress.has_ended or _is_over(self.scheduler):
+                break
+            self._step()
 
     def _metric(self, loss: float) -> float:
         if self.scheduler.mode == "min":
@@ -109,7 +109,10 @@ class Schedule:
         groups = self._optimizer.param_groups
         before = [float(group["lr"]) for group in groups]
         try:
-            self.scheduler.step()
+            # At its first step torch looks for its patch of the optimizer, which a copy lacks.
+            is_first = getattr(self.scheduler, "last_epoch", None) == 0
+            with warnings.catch_warnings(action="ignore") if is_first else nullcontext():
+                self.scheduler.step()
             self.progress.has_ended = not all(_is_rate(group["lr"]) for group in groups)
         except (ArithmeticError, LookupError, StopIteration, ValueError) as error:
             reraise_interrupt(error)

@@ -10,7 +10,7 @@ from mlcb_torch import losses
 from mlcb_torch._common.refusal import Refusal
 from mlcb_torch._common.targets import IGNORED
 from mlcb_torch._common.tensors import logits_of, to_device
-from mlcb_torch.experts._torch.runner import Runner
+from mlcb_torch.experts._torch.runner import Runner, rows_of
 from mlcb_torch.experts.protocol import OwnScores
 
 StepFunction = Callable[[Any, Any, Any], Any]
@@ -25,11 +25,14 @@ class LossStep:
 
     def __init__(self, model: nn.Module, runner: Runner, loss: losses.Loss) -> None:
         self._model, self._runner, self.function = model, runner, loss
-        self._to_watch = 0 if any(loss is each for each in _BUILT_IN) else _WATCHED_BATCHES
+        self._is_built_in = any(loss is each for each in _BUILT_IN)
+        self._to_watch = 0 if self._is_built_in else _WATCHED_BATCHES
         self.gradient: Tensor | None = None
         """Of an early batch's loss by its logits, which shows how the loss reads them."""
 
     def __call__(self, x: Any, y: Any) -> tuple[Tensor, Any]:
+        if y is None and self._is_built_in:
+            raise Refusal("It has no step=, so it needs labels. Pass y, or give it a step.")
         outputs = self._runner.run(self._model, x)
         if self._to_watch:
             self._to_watch -= 1
@@ -80,9 +83,10 @@ def labels_in(x: Any, y: Any, loss: Any) -> float:
     """How many terms a batch's loss is taken to be the mean of, to weigh accumulated batches."""
     if getattr(loss, "reduction", None) == "sum":
         return 1
-    if not isinstance(y, Tensor) or not y.ndim:
-        batch = x if y is None else y
-        return len(batch) if isinstance(batch, list) or getattr(batch, "ndim", 0) else 1
+    y = x if y is None else y
+    y = y.get("labels", y) if isinstance(y, Mapping) else y
+    if not isinstance(y, Tensor):
+        return len(y) if isinstance(y, list) else rows_of(y)
     counted = y != getattr(loss, "ignore_index", IGNORED)
     if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss) and loss.weight is not None:
         return len(y) if y.is_floating_point() else float(loss.weight[y[counted].long()].sum())

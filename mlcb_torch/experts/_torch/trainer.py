@@ -153,10 +153,10 @@ class Trainer:
         assert self._pending is not None
         self._pending.loss, self._pending.gradients = loss, gradients
 
-    def other_modes(self, x: Any, y: Any) -> list[Any]:
+    def other_modes(self, y: Any) -> list[Any]:
         """Contexts for the layers that cannot take this batch in the mode that they are in."""
         contexts = []
-        if self._batch_norms and rows_of(x if y is None else y) == 1:
+        if self._batch_norms and rows_of(y) == 1 and (self.setup.step is None or type(y) is Tensor):
             # One row has no batch statistics, so BatchNorm uses its running ones.
             contexts.append(setting(self._batch_norms, training=False))
         if self._rnns and (resting := [rnn for rnn in self._rnns if not rnn.training]):
@@ -195,6 +195,7 @@ class Trainer:
         if not is_finite:
             raise FloatingPointError("it diverged: its weights are no longer finite")
         if pending.frozen is not None and (changed := pending.frozen.changed()):
+            self.weights.warn_if_lent(changed)
             self._adopt(changed)
         if pending.has_stepped and not self.setup.averaging.of_scored_iterates:
             self._absorb(pending.x)
@@ -230,7 +231,7 @@ class Trainer:
     def _pass(self, x: Any, y: Any, share: float | None = None) -> tuple[Tensor, Any]:
         # The modes last through the backward pass, in which a checkpointed block runs again.
         with ExitStack() as stack:
-            for context in self.other_modes(x, y):
+            for context in self.other_modes(y):
                 stack.enter_context(context)
             loss, outputs = self.step(x, y)
             if loss.requires_grad:
@@ -267,7 +268,7 @@ class Trainer:
         layers = [*model.modules(), *(() if self.step_state is None else self.step_state.modules())]
         self._slots = [(layer, name) for layer in layers for name in slot_names(layer)]
         self._stateful = list(filter(has_extra_state, layers))
-        # A step's batch may be of any form, and one picture does have statistics.
+        # One picture does have statistics, which a step gets as it would in a plain loop.
         norm = BatchNorm if self.setup.step is None else nn.BatchNorm1d
         self._batch_norms = [layer for layer in layers if isinstance(layer, norm)]
         self._rnns = [layer for layer in layers if isinstance(layer, nn.RNNBase)]
@@ -277,7 +278,7 @@ class Trainer:
 
     def _adopt(self, weights: list[Tensor]) -> None:
         """These weights change, though some were taken for frozen."""
-        self.weights.warn_if_shared(w for w in weights if id(w) not in self._known)
+        self.weights.warn_if_shared([w for w in weights if id(w) not in self._known])
         self.weights.adopt(weights)
         with self.served.lock:
             self.served.rebuild()

@@ -14,6 +14,8 @@ from mlcb_torch._storage.plain_values import to_plain
 from mlcb_torch.experts._torch.adapters import NamedAdapter
 from mlcb_torch.experts._torch.modes import Modes
 
+_ALWAYS_COPIED = 2**16
+"""So many frozen values cost a state next to nothing."""
 _EVERYONES: "weakref.WeakSet[Weights]" = weakref.WeakSet()
 
 
@@ -42,6 +44,7 @@ class Weights:
         self.modes = Modes(model)
         self.own: dict[int, Tensor] = {}
         """By id, as of the last `settle`."""
+        self.ids = set(map(id, model.parameters()))
         self._lent: set[int] = set()
         _EVERYONES.add(self)
 
@@ -66,7 +69,7 @@ class Weights:
         return [weight for weight in self.model.parameters() if id(weight) not in changing]
 
     def settle(self) -> None:
-        self.own = self.find_own()
+        self.own, self.ids = self.find_own(), set(map(id, self.model.parameters()))
         for key in self._lent & self.own.keys():
             # A state that was given out has this memory, and must keep its values.
             self.own[key].data = self.own[key].data.clone()
@@ -76,8 +79,8 @@ class Weights:
         """Count these as its own, from the next `settle` on."""
         self.own |= {id(weight): weight for weight in weights}
 
-    def warn_if_shared(self, thawed: Iterable[Tensor]) -> None:
-        if self._are_shared(thawed):
+    def warn_if_shared(self, thawed: list[Tensor]) -> None:
+        if len(self._unshared(thawed)) < len(thawed):
             warnings.warn(
                 "An expert has begun to train weights that another expert's model has too, so that "
                 "model changes without being trained. Give each its own copy of what it trains.",
@@ -87,15 +90,29 @@ class Weights:
     def frozen_for_state(self, frozen: dict[str, Tensor]) -> dict[str, Tensor]:
         """A backbone is too dear to copy, so a state has its very memory.
 
-        A part that is no larger than twice the trained one is copied, as it may be a target network
-        that the model or its user will write to.
+        What may be a target network, which the model or its user will write to, is copied: up to
+        twice the trained size of what no other expert has, those shaped like trained weights first.
         """
-        own = sum(weight.numel() for weight in self.find_own().values() if not is_lazy(weight))
-        is_small = sum(map(Tensor.numel, frozen.values())) <= 2 * own
-        if is_small and not self._are_shared(frozen.values()):
-            return to_plain(frozen)
-        self._lent.update(map(id, frozen.values()))
-        return {name: weight.detach() for name, weight in frozen.items()}
+        own = [weight for weight in self.find_own().values() if not is_lazy(weight)]
+        shapes, room = {w.shape for w in own}, 2 * sum(map(Tensor.numel, own)) + _ALWAYS_COPIED
+        given, alone = {}, self._unshared(frozen.values())
+        for weight in sorted(frozen.values(), key=lambda w: (w.shape not in shapes, w.numel())):
+            if id(weight) in given:
+                continue
+            if id(weight) in alone and not weight.is_meta and (room := room - weight.numel()) >= 0:
+                given[id(weight)] = to_plain(weight)
+            else:
+                given[id(weight)] = weight.detach()
+                self._lent.add(id(weight))
+        return {name: given[id(weight)] for name, weight in frozen.items()}
+
+    def warn_if_lent(self, changed: list[Tensor]) -> None:
+        if not self._lent.isdisjoint(map(id, changed)):
+            warnings.warn(
+                "A model has written to a large or shared frozen weight, whose memory its earlier "
+                "state_dict() shares, so that state now has the new value. Saved files are whole.",
+                stacklevel=2,
+            )
 
     def of_other_adapters(self) -> set[int]:
         return set() if self.adapter is None else self.adapter.of_others(self.model)
@@ -105,10 +122,12 @@ class Weights:
         inside = set(map(id, self.model.parameters()))
         return [weight for weight in stepped_by(self._optimizers) if id(weight) not in inside]
 
-    def _are_shared(self, weights: Iterable[Tensor]) -> bool:
+    def _unshared(self, weights: Iterable[Tensor]) -> set[int]:
+        """The ids of those that no other expert's model has."""
         ids = set(map(id, weights))
-        others = (other.model for other in list(_EVERYONES) if ids and other is not self)
-        return any(not ids.isdisjoint(map(id, model.parameters())) for model in others)
+        for other in list(_EVERYONES) if ids else ():
+            ids -= set() if other is self else other.ids
+        return ids
 
 
 class FrozenCheck:

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,7 +84,7 @@ class Served:
         assert self.copy is not None
         if not self._is_checked:
             self._check_independence(self.copy, x)
-        return self.copy.run(self._run, x)
+        return self.copy.run(self._run if self.average.tables else self._runner.run, x)
 
     def export(self) -> nn.Module:
         """A copy that shares nothing, as merging an adapter, say, writes into frozen weights."""
@@ -148,9 +149,7 @@ class Served:
         )
 
     def _run(self, model: nn.Module, x: Any) -> Any:
-        if not self.average.tables:
-            return self._runner.run(model, x)
-        with ReadingRows(self.average.tables_of_copy):
+        with ReadingRows(self.average.tables_of_copy) if self.average.tables else nullcontext():
             return self._runner.run(model, x)
 
     def _gathering(self) -> list[tuple[Any, nn.Module]]:

@@ -40,7 +40,7 @@ class Watch:
             any(self._empty)
             or len(now) != len(self._held)
             or not all(map(is_, now, self._held))
-            or self.sees_new_class()
+            or list(map(type, self._layers)) != self._classes
         )
 
     def sees_new_class(self) -> bool:

@@ -66,7 +66,7 @@ class DenseStack(NamedTuple):
         """Its outputs are a leaf, whose gradient `backward` takes."""
         if not all(map(_IS_TRAINED, self.weights)) or private.has_gradient_hooks(self.weights):
             return None
-        with private.GradientMode(False):
+        with torch.set_grad_enabled(False):
             dense = self.forward(x)
         if dense is not None:
             dense.outputs.requires_grad_()

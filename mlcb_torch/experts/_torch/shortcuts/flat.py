@@ -44,7 +44,7 @@ class FlatStep:
     def __call__(
         self, group: dict[str, Any], state: Any, weights: list[Tensor], gradients: list[Tensor]
     ) -> bool:
-        vectors, states = self._vectors, [state[weight] for weight in weights]
+        vectors, states = self._vectors, list(map(state.__getitem__, weights))
         try:
             tensors = weights + [each[key] for key in vectors.keys for each in states]
         except KeyError:

@@ -16,7 +16,7 @@ from torch.nn import functional
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.seeding import BorrowedGenerators
 from mlcb_torch._common.tensors import all_finite, detached
-from mlcb_torch._common.torch_private import GradientMode, run_backward
+from mlcb_torch._common.torch_private import run_backward
 from mlcb_torch.experts._torch.shortcuts.dense import DensePass, DenseStack
 from mlcb_torch.experts._torch.shortcuts.steps import QuickStep, constant
 from mlcb_torch.experts._torch.trainer import Trainer, require_finite
@@ -42,7 +42,8 @@ class _Plan:
         self.shares_loss = (
             trainer.step.function is cross_entropy
             and is_plain
-            and not (updater.reads_loss or updater.accumulate > 1)
+            and trainer.runner.device.type == "cpu"
+            and not (updater.reads_loss or updater.accumulate > 1 or updater.accumulated.batches)
         )
         self.copy, self.dense_copy = copy, None if setup.autocast else DenseStack.of(copy.model)
         self.dense = self.dense_copy and DenseStack.of(setup.model)
@@ -65,7 +66,7 @@ class Together:
 
     def advise(self, experts: Sequence[Any], x: Any) -> list[Any]:
         advice = []
-        with GradientMode(False):
+        with torch.set_grad_enabled(False):
             for expert in experts:
                 trainer = expert.trainer
                 try:
@@ -82,13 +83,13 @@ class Together:
         outcomes: list[Any] = [None] * len(experts)
         graphs = []
         has_classes = type(y) is Tensor and y.dtype is torch.int64 and y.ndim == 1 and y.is_cpu
-        with GradientMode(True), BorrowedGenerators(experts[0].trainer.runner.device):
+        with torch.set_grad_enabled(True), BorrowedGenerators(experts[0].trainer.runner.device):
             for place, expert in enumerate(experts):
                 trainer = expert.trainer
                 try:
                     trainer.begin(x, y)
                     plan = trainer.shortcuts = trainer.shortcuts or _Plan(trainer)
-                    if not plan.shares_backward or trainer.other_modes(x, y):
+                    if not plan.shares_backward or trainer.other_modes(y):
                         loss, outputs = trainer.backward()
                         outcomes[place] = Played(outputs, _unread(loss))
                     elif not (plan.shares_loss and has_classes):
@@ -107,7 +108,7 @@ class Together:
     def learn(self, experts: Sequence[Any]) -> list[Exception | None]:
         errors: list[Exception | None] = [None] * len(experts)
         stepped, moved = [], []
-        with GradientMode(False):
+        with torch.set_grad_enabled(False):
             for place, expert in enumerate(experts):
                 trainer = expert.trainer
                 try:
@@ -133,10 +134,10 @@ TOGETHER = Together()
 
 def _backward(graphs: list[_Graph], y: Any, outcomes: list[Any]) -> None:
     """Leaves each graph's gradients with its trainer, and its outcome in its place."""
-    sharing = [graph for graph in graphs if graph.loss is None]
-    roots, scales, mean = [], [], _shared_loss(sharing, y) if sharing else None
-    if mean is not None:
-        roots, scales = [mean], [constant(len(sharing))]
+    roots, scales, sound = [], [], []
+    logits = [graph.outputs for graph in graphs if graph.loss is None]
+    if (mean := _shared_loss(logits, y) if logits else None) is not None:
+        roots, scales = [mean], [constant(len(logits))]
     for graph in graphs:
         try:
             unread = None
@@ -149,17 +150,17 @@ def _backward(graphs: list[_Graph], y: Any, outcomes: list[Any]) -> None:
                     is_usual = root.is_cpu and root.dtype is torch.float32 and not root.ndim
                     scales.append(constant(1) if is_usual else torch.ones_like(root))
             outcomes[graph.place] = Played(detached(graph.outputs), unread)
+            sound.append(graph)
         except Exception as error:
             outcomes[graph.place] = _caught(error)
-    graphs = [graph for graph in graphs if type(outcomes[graph.place]) is Played]
     try:
         if roots:
             run_backward(roots, scales)
     except Exception as error:
         reraise_interrupt(error)
-        graphs = [graph for graph in graphs if _backward_alone(graph, y, outcomes)]
-    with GradientMode(False):
-        for graph in graphs:
+        sound = [graph for graph in sound if _backward_alone(graph, y, outcomes)]
+    with torch.set_grad_enabled(False):
+        for graph in sound:
             trainer, dense = graph.trainer, graph.dense
             if dense is not None:
                 dense.backward(dense.outputs.grad)
@@ -167,9 +168,8 @@ def _backward(graphs: list[_Graph], y: Any, outcomes: list[Any]) -> None:
             trainer.keep(loss, trainer.updater.take_gradients())
 
 
-def _shared_loss(graphs: list[_Graph], y: Tensor) -> Tensor | None:
+def _shared_loss(logits: list[Any], y: Tensor) -> Tensor | None:
     """Their mean cross-entropy, if they are ordinary logits and it is finite."""
-    logits = [graph.outputs for graph in graphs]
     shape = getattr(logits[0], "shape", ())
     if len(shape) != 2 or shape[0] != y.shape[0] or shape[1] == 1:
         return None

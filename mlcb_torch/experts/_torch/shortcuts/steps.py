@@ -5,7 +5,7 @@ SGD and fused Adam are so few kernels that these are called directly. Others tak
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from operator import attrgetter, is_
+from operator import attrgetter, is_, itemgetter
 from typing import Any
 
 import torch
@@ -22,7 +22,7 @@ _ELEMENTWISE = (
     *(optim.SGD, optim.ASGD, optim.RMSprop, optim.Rprop, optim.Adadelta, optim.Adagrad),
     *(optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam, optim.SparseAdam),
 )
-_IS_SPARSE = attrgetter("is_sparse")
+_IS_SPARSE, _WEIGHTS = attrgetter("is_sparse"), itemgetter("params")
 _GroupStep = Callable[[dict[str, Any], Any, list[Tensor], list[Tensor]], bool]
 """Takes a group, the optimizer's state, weights and gradients. False if it has done nothing."""
 
@@ -46,7 +46,7 @@ class QuickStep:
     def __call__(self, gradients: Gradients) -> Gradients:
         optimizer, (moving, values) = self._optimizer, gradients
         groups = optimizer.param_groups
-        form = [*map(_IS_SPARSE, values), *[len(group["params"]) for group in groups]]
+        form = [*map(_IS_SPARSE, values), *map(len, map(_WEIGHTS, groups))]
         if form != self._form or not all(map(is_, moving, self._moving)):
             # The optimizer's own step comes first, and makes the state that it lacks.
             self._moving, self._form, self._groups = moving, form, None
