@@ -223,14 +223,6 @@ class TableStream(FiniteStream):
         if isinstance(target, Classes) and target.rare is not None:
             target.rare.review(model, self._in_batches(np.arange(self.held_out_count)))
 
-    def selection(self) -> Iterator[tuple[Any, Tensor]]:
-        """The held-out rows that experts are scored on once the data repeats."""
-        return self._in_batches(self._halves()[0])
-
-    def _in_batches(self, rows: np.ndarray) -> Iterator[tuple[Any, Tensor]]:
-        size = self.holdout_batch
-        return (self.held_out(rows[start : start + size]) for start in range(0, len(rows), size))
-
     def preprocessing(self) -> dict[str, Any]:
         return self._source.schema.describe()
 
