@@ -38,13 +38,13 @@ def describe(model: Any) -> dict[str, Any] | None:
         return None
     if network is not bare:
         lora = network.active_peft_config
-        if lora.peft_type != "LORA":
+        if lora.peft_type != "LORA" or lora.alpha_pattern:
             return None
         adapted = [name for name, layer in bare.named_modules() if hasattr(layer, "lora_A")]
         copied = [name for name, part in bare.named_modules() if hasattr(part, "original_module")]
         description["lora"] = {
             "rank": lora.r,
-            "alpha": lora.lora_alpha,
+            "alpha": lora.lora_alpha * (lora.r**0.5 if lora.use_rslora else 1),
             "targets": adapted,
             "heads": copied,
             "task": lora.task_type,

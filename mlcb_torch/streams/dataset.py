@@ -76,36 +76,36 @@ def from_dataset(
         whole_number("seed", seed, 0),
     )
     most = whole_number("`max_holdout`", max_holdout, 2)
-    whole = _made("dataset", dataset)
+    parts = [whole := _made("dataset", dataset)]
+    if holdout is not None and not isinstance(holdout, int | float):
+        parts.append(_made("holdout", holdout))
     key = loading.target_key(getattr(whole, "features", None))
-    own_classes = splitting.own_classes(whole, key)
-    classes = own_classes if classes is None else classes
+    classes, labels = splitting.numbering(parts, classes, key)
+    loading = replace(loading, labels=labels[0])
 
-    def stream_of(held_out: Any, training: Any, labels: tuple[int, ...] | None = None) -> Any:
-        held = SeededBatches(held_out, replace(loading, labels=labels), Purpose.HELD_OUT)
+    def stream_of(held_out: Any, training: Any) -> Any:
+        held = SeededBatches(held_out, replace(loading, labels=labels[-1]), Purpose.HELD_OUT)
         if _is_indexed(whole):
             return IndexedDataset(training, held, classes, loading, type(whole).__name__, shuffle)
         return IteratedDataset(training, held, classes, loading)
 
-    if holdout is not None and not isinstance(holdout, int | float):
-        other = _made("holdout", holdout)
-        labels = splitting.renumbering(whole, other, key)
-        return stream_of(_at_most(other, most, loading), whole, labels)
+    if len(parts) > 1:
+        return stream_of(_at_most(parts[1], most, loading), whole)
     share = number("`holdout`", holdout or 0, 0, 0.9, closed=True)
     if share and not _is_indexed(whole):
         log.info("An iterable data set cannot be split. For a held-out loss, give `holdout` one.")
     if not share or not _is_indexed(whole):
         return stream_of((), whole)
     count = min(round(share * len(whole)), most)
-    inputs, gap = (0, 0) if split == "random" else splitting.overlaps(whole, loading)
-    if split == "random" or (split == "auto" and shuffle and not inputs and not gap):
+    gap = None if split == "random" else splitting.gap_between_windows(whole, loading)
+    if split == "random" or (split == "auto" and shuffle and gap is None):
         return stream_of(*splitting.at_random(whole, count, seed))
     log.info(
         f"The data is taken for an ordered series, so its last {count:,} items are held out"
-        + (f", and the {gap:,} that share targets with those are left out" if gap else "")
+        + (f", and the {gap:,} that overlap those are left out" if gap else "")
         + ". `split=random` holds out random ones."
     )
-    stream = stream_of(*splitting.at_the_end(whole, count, gap))
+    stream = stream_of(*splitting.at_the_end(whole, count, gap or 0))
     stream.split_at_random = lambda: stream_of(*splitting.at_random(whole, count, seed))
     return stream
 

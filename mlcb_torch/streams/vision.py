@@ -118,9 +118,12 @@ def image_folder(
             f"has {len(train)}."
         )
     test = _hold_out(train, share, seed) if test_folder is None else _by_class(test_folder)
+    names = sorted(train | test, key=Path)
     if unknown := sorted(test.keys() - train.keys()):
-        raise ValueError(f"{test_folder} has classes that {train_folder} lacks: {unknown}.")
-    names = list(train)
+        problem = f"{test_folder} has classes that {train_folder} lacks: {unknown}."
+        if len(unknown) == len(test) or len({name.lower() for name in names}) < len(names):
+            raise ValueError(f"{problem} Give their folders the same names.")
+        log.warning(f"{problem} No model can learn them.")
     listed = [
         [(path, names.index(name)) for name in part for path in part[name]]
         for part in (train, test)

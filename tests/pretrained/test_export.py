@@ -30,7 +30,7 @@ def specs(saved):
         {"_target_": f"{OURS}text_classifier"},
         {"_target_": f"{OURS}image_classifier"},
     )
-    lora = {"_target_": "peft.LoraConfig", "r": 2, "task_type": "SEQ_CLS"}
+    lora = {"_target_": "peft.LoraConfig", "r": 2, "task_type": "SEQ_CLS", "use_rslora": True}
     classifier = hub("ForSequenceClassification", saved["bert"])
     return {
         "lora on bert": (texts | {"name": saved["bert"], "tune": "lora"}, TEXT),

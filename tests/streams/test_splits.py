@@ -46,9 +46,26 @@ def test_the_class_names_of_hugging_face_count_too():
     assert (stream.info.labels, x.tolist(), y.tolist()) == (tuple(COLOURS), [1, 2], [1, 2])
 
 
+@pytest.mark.parametrize("classes", [None, COLOURS])
+def test_a_class_that_only_the_held_out_part_has_keeps_its_name(classes):
+    stream = from_dataset(Named(["green", "red"]), classes, holdout=Named(COLOURS))
+    for x, y, *_ in (stream.next_batch(1), *stream.holdout()):
+        assert [stream.info.labels[label] for label in y] == [COLOURS[int(true)] for true in x]
+
+
+def test_a_training_folder_may_lack_a_class_but_not_spell_it_otherwise(tmp_path, caplog):
+    write(tmp_path, ["train/b", "train/c", "test/a", "test/c"], 1)
+    stream = image_folder(tmp_path)
+    assert (stream.info.labels, next(stream.holdout())[1].tolist()) == (("a", "b", "c"), [0, 2])
+    assert "No model can learn them" in caplog.text
+    write(tmp_path, ["test/B"], 1)
+    with pytest.raises(ValueError, match="the same names"):
+        image_folder(tmp_path)
+
+
 def test_classes_that_cannot_be_matched_are_refused():
     with pytest.raises(ValueError, match=r"lacks: \['blue'\]"):
-        from_dataset(Named(["green", "red"]), holdout=Named(COLOURS))
+        from_dataset(Named(["green", "red"]), 2, holdout=Named(COLOURS))
     with pytest.raises(ValueError, match="number their classes differently"):
         from_dataset(ConcatDataset([Named(COLOURS), Named(["red"])]))
     (transformed := Named(["red"])).target_transform = abs
@@ -108,6 +125,11 @@ def test_a_series_holds_out_all_that_comes_after_the_last_trained_value(ahead, s
     last_trained = max(batch.y.max() for batch in batches(stream))
     first_held = min(y.min() for _, y in stream.holdout())
     assert 0 < first_held - last_trained <= stride
+
+
+def test_windows_that_have_a_class_share_no_input_with_the_held_out_ones():
+    stream = from_dataset([(x, 0) for x, _ in windows(1)], 2)
+    assert max(batch.x.max() for batch in batches(stream)) + 1 == next(stream.holdout())[0].min()
 
 
 def test_pictures_with_blank_margins_are_no_series():

@@ -1,5 +1,6 @@
 """Which of a data set's items are held out, and what their labels mean."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from mlcb_torch.streams._dataset.indexed import SeededBatches
 from mlcb_torch.streams._dataset.loading import Loading
 from mlcb_torch.streams._dataset.randomness import Purpose
 from mlcb_torch.streams._shuffle import permutation
+
+log = logging.getLogger("mlcb_torch")
 
 _NEIGHBOURS = 16
 
@@ -27,15 +30,17 @@ def at_the_end(dataset: Any, count: int, gap: int) -> list[Subset[Any]]:
     return [Subset(dataset, range(cut, len(dataset))), Subset(dataset, range(max(cut - gap, 0)))]
 
 
-def overlaps(dataset: Any, loading: Loading) -> tuple[int, int]:
-    """For windows that slide over a series: how many later items share inputs, and targets."""
-    batches, found = SeededBatches(dataset, loading, Purpose.HELD_OUT), [(0, 0)]
+def gap_between_windows(dataset: Any, loading: Loading) -> int | None:
+    """For windows that slide over a series, how many later ones give an item away. Else None."""
+    batches, gaps = SeededBatches(dataset, loading, Purpose.HELD_OUT), []
     if (spare := len(dataset) - _NEIGHBOURS) >= 0:
         for start in (spare // 2, spare):  # A series may stand still in one place.
             x, y = batches.at(start + np.arange(_NEIGHBOURS))
-            found.append((_overlap(x), _overlap(y)))
-    inputs, targets = map(max, zip(*found, strict=True))
-    return inputs, targets
+            inputs, targets = _overlap(x), _overlap(y)
+            is_forecast = isinstance(y, Tensor) and (y.ndim > 1 or y.is_floating_point())
+            if inputs or targets:
+                gaps.append(targets if is_forecast else inputs)
+    return max(gaps, default=None)
 
 
 def _overlap(batch: Any) -> int:
@@ -55,12 +60,12 @@ def _windows_within_reach(windows: Tensor) -> int:
     return 0
 
 
-def own_classes(dataset: Any, target: str | None) -> Any:
+def _own_classes(dataset: Any, target: str | None) -> Any:
     """Those of torchvision's data sets, or of Hugging Face's under the key `target`."""
     if isinstance(dataset, Subset):
-        return own_classes(dataset.dataset, target)
+        return _own_classes(dataset.dataset, target)
     if isinstance(dataset, ConcatDataset):
-        named = [own_classes(part, target) for part in dataset.datasets]
+        named = [_own_classes(part, target) for part in dataset.datasets]
         lists = [list(names) for names in named if np.iterable(names)]
         if other := next((names for names in lists if names != lists[0]), None):
             raise ValueError(
@@ -73,19 +78,25 @@ def own_classes(dataset: Any, target: str | None) -> Any:
     return getattr(dataset, "classes", None)
 
 
-def renumbering(training: Any, held_out: Any, target: str | None) -> tuple[int, ...] | None:
-    """The training label of each held-out label, if the two number their classes differently."""
-    ours, theirs = (own_classes(part, target) for part in (training, held_out))
-    if not (np.iterable(ours) and np.iterable(theirs)):
-        return None
-    ours, theirs = list(map(str, ours)), list(map(str, theirs))
-    if theirs == ours[: len(theirs)]:
-        return None
-    if unknown := [name for name in theirs if name not in ours]:
-        raise ValueError(f"`holdout` has classes that `dataset` lacks: {unknown}. Leave them out.")
-    if getattr(held_out, "target_transform", None) is not None:
-        raise ValueError(
-            f"`dataset` has the classes {ours}, but `holdout` numbers its own as {theirs} before "
-            "its target_transform. Give them the same classes."
-        )
-    return tuple(map(ours.index, theirs))
+def numbering(parts: list[Any], classes: Any, target: str | None) -> tuple[Any, list[Any]]:
+    """The classes of the training part and any held-out one, and what their labels are to become.
+
+    Each part numbers only the classes that it has, so they are matched by their names.
+    """
+    own = [_own_classes(part, target) for part in parts]
+    first, *_ = named = [list(map(str, names)) if np.iterable(names) else [] for names in own]
+    if not first:
+        return own[0] if classes is None else classes, [None] * len(parts)
+    given = list(map(str, classes)) if np.iterable(classes) else []
+    names = given if set(first) <= set(given) else first
+    if unknown := [name for name in named[-1] if name not in names]:
+        if classes is not None or len(unknown) == len(named[-1]):
+            raise ValueError(f"`holdout` has classes that `dataset` lacks: {unknown}.")
+        log.warning(f"`dataset` lacks the classes {unknown} of `holdout`, so none can learn them.")
+        names = names + unknown
+    tables = [
+        None if each == names[: len(each)] else tuple(map(names.index, each)) for each in named
+    ]
+    if any(t and getattr(p, "target_transform", None) for p, t in zip(parts, tables, strict=True)):
+        raise ValueError(f"With a target_transform, each data set must have the classes {names}.")
+    return names if classes is None else classes, tables
