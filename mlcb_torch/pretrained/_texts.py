@@ -1,6 +1,7 @@
 """A network of transformers that takes texts, through its checkpoint's tokenizer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -37,7 +38,7 @@ class Tokenizer:
         special: Mapping[str, str],
         inputs: Sequence[str],
         max_tokens: int,
-        left: Sequence[str] = (),
+        left: Collection[str] = (),
     ) -> None:
         self.arguments = {
             "definition": definition,
@@ -109,19 +110,20 @@ def tokenizer_for(network: Any, max_tokens: int | None, hub: Mapping[str, Any]) 
     backend.no_padding()  # Each has a side too, which `left` is to decide.
     backend.no_truncation()
     limits = (max_tokens, loaded.model_max_length, _most_tokens(network))
-    arguments: Any = (
+    with_sides = partial(
+        Tokenizer,
         backend.to_str(),
         {role: str(token) for role, token in tokens.items() if token},
-        dict.fromkeys([*loaded.model_input_names, "attention_mask"]),
+        list(dict.fromkeys([*loaded.model_input_names, "attention_mask"])),
         min(limit for limit in limits if limit is not None),
     )
     left = {step for step in ("padding", "truncation") if getattr(loaded, f"{step}_side") == "left"}
     # A checkpoint that was saved for generating pads on the left, which shifts some networks'
     # positions. A text's answer must not depend on the others in its batch.
-    own = Tokenizer(*arguments, sorted(left))
+    own = with_sides(left)
     if (shift := _shift_by_padding(network, own)) < 1e-5:
         return own
-    other = Tokenizer(*arguments, sorted(left ^ {"padding"}))
+    other = with_sides(left ^ {"padding"})
     return other if _shift_by_padding(network, other) < shift / 10 else own
 
 

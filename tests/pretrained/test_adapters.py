@@ -32,7 +32,9 @@ def trained(model, x, rounds=3):
     return selector
 
 
-@pytest.mark.parametrize("name", ["tf_mobilenetv3_small_minimal_100", "test_nfnet"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("tf_mobilenetv3_small_minimal_100", marks=pytest.mark.slow), "test_nfnet"]
+)
 def test_timms_own_convolutions_get_adapters_that_train_merge_and_export(name, tmp_path):
     base = timm.create_model(name)
     for key, weight in base.named_parameters():

@@ -40,9 +40,7 @@ class Loading:
             )
         if self.labels is not None:
             if not isinstance(y, Tensor) or y.is_floating_point():
-                raise ValueError(
-                    "Only whole numbers can be matched by class names. Give all data sets the same classes."
-                )
+                raise ValueError("With such targets, all data sets must have the same classes.")
             y = torch.where(y < 0, y, torch.tensor(self.labels)[y.long().clamp(min=0)])
         return {**x, "labels": y} if self.target_in_x and isinstance(x, Mapping) else x, y
 
