@@ -19,8 +19,6 @@ from mlcb_torch._storage.selector_state import RankedBy
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts.protocol import OwnScores
 
-_NEEDS_Y = "It trains on loss(outputs, y), but y is None. Pass y, or give it a step=. ({})"
-
 
 class Tasks(NamedTuple):
     train: Sequence[str] = ()
@@ -135,8 +133,6 @@ class Attempt:
                 if isinstance(outputs, OwnScores):
                     self._ranked_by[name] = _kind_of(outputs)
                     later_on.append(name)
-            elif batch.y is None and members[name].weighted and not members[name].has_step:
-                self._played[name] = Fault(_NEEDS_Y.format(played.reason), "refusal")
         if later_on:
             self._advise_after_steps(list(dict.fromkeys(later_on)), members)
 

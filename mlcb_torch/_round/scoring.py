@@ -14,12 +14,12 @@ from mlcb_torch import scores
 from mlcb_torch._common import targets
 from mlcb_torch._common.describing import describe
 from mlcb_torch._common.index_guard import guarding_indices
-from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.readback import DeferredChecks, later, require
 from mlcb_torch._common.targets import ScoreError
 from mlcb_torch._common.tensors import is_finite, is_finite_array, leaves
 from mlcb_torch._diagnostics.faults import Fault
 from mlcb_torch._round.batch import Batch
+from mlcb_torch._round.quick_scores import apply_quickly, quick_form
 from mlcb_torch._storage.selector_state import ScorerState
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts.protocol import OwnScores
@@ -29,16 +29,14 @@ log = logging.getLogger("mlcb_torch")
 NO_LABEL = "every label is -100, so there is nothing to score or learn from"
 _sum = np.add.reduce
 _READ_LABELS = (
-    *(scores.zero_one, scores.hamming, scores.brier, scores.cross_entropy, scores.next_token),
-    scores.BalancedError,
+    scores.zero_one,
+    scores.hamming,
+    scores.brier,
+    scores.cross_entropy,
+    scores.next_token,
 )
-_ROW_BY_ROW = (
-    *(scores.zero_one, scores.hamming, scores.cross_entropy),
-    *(scores.SquaredError, scores.AbsoluteError),
-)
-"""These scores, and scores of these types, round a row alike wherever it stands in a batch."""
 _SMALL = 2**12
-"""With more outputs than this, joining them saves little."""
+"""NumPy checks fewer values than this sooner than torch does."""
 
 
 class Measurement(NamedTuple):
@@ -61,6 +59,11 @@ class Job(NamedTuple):
 
 def require_servable(outputs: Any) -> None:
     """Outputs must be finite, but for logits of −∞ that mask some classes of an example."""
+    try:
+        if outputs.is_cpu and outputs.numel() < _SMALL and is_finite_array(outputs.numpy()):
+            return
+    except (AttributeError, RuntimeError, TypeError):  # A nest, or a tensor that NumPy refuses.
+        pass
     for leaf in leaves(outputs):
         if not leaf.is_floating_point() or not leaf.numel() or (leaf.is_cpu and is_finite(leaf)):
             continue
@@ -89,14 +92,15 @@ class Scorer:
         self.is_default = score is None
         self.score: scores.Score = scores.zero_one if score is None else score
         self.balanced = score if isinstance(score, scores.BalancedError) else None
-        self.reads_labels = self.balanced is not None or _is_among(self.score, _READ_LABELS)
+        self.reads_labels = self.balanced is not None or any(self.score is s for s in _READ_LABELS)
         self._is_built_in = self.reads_labels or isinstance(score, scores.ScaledError)
         says_so = getattr(score, "higher_is_better", False)
         self.maximize = bool(says_so if maximize is None else maximize)
         if self.maximize and self._is_built_in and not self.is_default:
             raise ValueError(_NO_REWARD.format(describe(score)))
         self._limits, self._name = limits, describe(self.score)
-        self._joins = fast and not self.maximize and _is_among(self.score, _ROW_BY_ROW)
+        self._fast = fast and not self.maximize
+        self._quick = quick_form(self.score) if self._fast else None
         self.is_unsettled = self.reads_labels
         """Whether no round has yet shown what the labels are like."""
         self.skipped: int | None = None
@@ -111,6 +115,7 @@ class Scorer:
         """Without a score of the user's, wrong tags are counted where a row has several."""
         if self.is_default:
             self.score = scores.hamming if has_tags else scores.zero_one
+            self._quick = quick_form(self.score) if self._fast else None
 
     def finds_no_label(self, y: Any) -> bool:
         """Whether these are sequences or masks in which every position is skipped."""
@@ -130,10 +135,10 @@ class Scorer:
         results: list[Any] = []
         is_deferred = False
         for outputs, y, count_classes in jobs:
-            if self._joins and not count_classes and self.skipped is None:
-                joined = self._count_errors(outputs, y) or self._measure_joined(outputs, y)
-                if joined:
-                    results += joined
+            if self._quick and not count_classes and self.skipped is None:
+                every = apply_quickly(self._quick, outputs, y)
+                if every is not None and (measured := self._measure_quickly(every)):
+                    results += measured
                     continue
             is_deferred = True
             for each in outputs:
@@ -276,67 +281,26 @@ class Scorer:
                 "MLCB(bound=...) with SubGaussian or HeavyTailed from mlcb_torch.bounds."
             )
 
-    # Small outputs on the CPU as one batch. Each gives None if any needs a look of its own.
-
-    def _count_errors(self, outputs: Sequence[Any], y: Any) -> list[Measurement] | None:
-        """The commonest case, 0-1 error of healthy logits, in a few NumPy calls."""
-        if self.score is not scores.zero_one:
+    def _measure_quickly(self, every: np.ndarray) -> list[Measurement] | None:
+        """`every` has a row of scores for each expert."""
+        measured, rows = [], every.shape[1]
+        if every.dtype == bool:
+            for wrong in every:
+                errors = wrong.tobytes().count(1)
+                measured.append(Measurement(wrong, _feedback(rows, errors, errors)))
+            return measured
+        squares = _sum(every * every, 1).tolist()
+        if not math.isfinite(sum(squares)) or (self._limits[1] < math.inf and every.max() > 1):
             return None
-        try:
-            logits, labels = np.array(list(map(Tensor.numpy, outputs))), y.numpy()
-            _, rows, classes = logits.shape
-        except (AttributeError, RuntimeError, TypeError, ValueError):
-            return None
-        if classes == 1 or labels.shape != (rows,) or labels.dtype != np.int64:
-            return None
-        # Read as unsigned, a negative label is too large. Bytes are quicker to search than arrays.
-        if 1 in (labels.view(np.uint64) >= classes).tobytes() or not is_finite_array(logits):
-            return None
-        measured = []
-        for wrong in logits.argmax(2) != labels:
-            errors = wrong.tobytes().count(1)
-            measured.append(Measurement(wrong, _feedback(rows, errors, errors)))
+        for each, total, square in zip(every, _sum(every, 1).tolist(), squares, strict=True):
+            measured.append(Measurement(each, _feedback(rows, total, square)))
         return measured
-
-    def _measure_joined(self, outputs: Sequence[Any], y: Any) -> list[Measurement] | None:
-        if len(outputs) < 2 or not _can_join(outputs, y):
-            return None
-        try:
-            joined, repeated = torch.cat(list(outputs)), torch.cat([y] * len(outputs))
-            values, labelled, _ = self._apply(joined, repeated, False)
-            every = _as_array(values).astype(np.float64).reshape(len(outputs), -1)
-            self._check_range(every)
-        except Exception as error:
-            reraise_interrupt(error)
-            return None
-        if labelled is not None:
-            return None
-        sums = _sum(every, 1).tolist(), _sum(every * every, 1).tolist()
-        return [
-            Measurement(each, _feedback(len(each), total, squares))
-            for each, total, squares in zip(every, *sums, strict=True)
-        ]
 
 
 _NO_REWARD = (
     "{} is an error, so maximize=True would crown the worst expert. Leave maximize out, or pass a "
     "score= that is a reward."
 )
-
-
-def _is_among(score: Any, known: Sequence[Any]) -> bool:
-    return any(score is each or type(score) is each for each in known)
-
-
-def _can_join(outputs: Sequence[Any], y: Any) -> bool:
-    first = outputs[0]
-    for each in (y, *outputs):
-        if type(each) is not Tensor or not each.is_cpu or not each.is_contiguous():
-            return False
-    for each in outputs:
-        if each.shape != first.shape or each.dtype is not first.dtype:
-            return False
-    return 0 < first.ndim <= 2 and first.numel() <= _SMALL
 
 
 def _possible_rows(part: Any) -> list[int]:

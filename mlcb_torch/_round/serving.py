@@ -54,16 +54,21 @@ class Serving:
         """Of those who serve, the advisor's first."""
         wanted = 1 if self._blend is None else self._blend.size
         with self.lock:
-            failed = {n: why for n, (why, allowed) in self.unsettled.items() if allowed == AT_ONCE}
+            failed = {}
+            for name, (reason, allowed) in self.unsettled.items():
+                if allowed == AT_ONCE:
+                    failed[name] = reason
             while names := self._roster.advisors(wanted, failed):
                 found = self._pool.gather(names, partial(stages.advise, batch, x), serving=True)
-                advice = {name: found[name] for name in names if not isinstance(found[name], Fault)}
-                for name in names if len(advice) < len(names) else ():
-                    if name not in advice:
-                        batch.confirm()
-                        failed[name] = found[name].reason
-                        allowed = self._blame.strikes_allowed(self._suspect(name, found), Batch(x))
-                        self.unsettled[name] = failed[name], allowed
+                advice = {}
+                for name in names:
+                    if not isinstance(found[name], Fault):
+                        advice[name] = found[name]
+                        continue
+                    batch.confirm()
+                    failed[name] = found[name].reason
+                    allowed = self._blame.strikes_allowed(self._suspect(name, found), Batch(x))
+                    self.unsettled[name] = failed[name], allowed
                 if advice:
                     return advice
         raise all_failed(failed, for_good=False)

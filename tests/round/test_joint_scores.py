@@ -9,6 +9,7 @@ import torch
 from mlcb_torch import scores
 from mlcb_torch._diagnostics.faults import Fault
 from mlcb_torch._round.batch import Batch
+from mlcb_torch._round.quick_scores import apply_quickly, quick_form
 from mlcb_torch._round.scoring import Job, Scorer
 
 
@@ -17,7 +18,7 @@ def labels(rows, width):
 
 
 def chances(rows, width):
-    return torch.rand(rows, width).softmax(1)
+    return torch.rand(rows, 1) if width == 1 else torch.rand(rows, width).softmax(1)
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,6 @@ def chances(rows, width):
         (scores.zero_one, labels),
         (scores.cross_entropy, labels),
         (scores.cross_entropy, chances),
-        (scores.hamming, torch.rand),
         (scores.SquaredError(0.7, clip=False), torch.randn),
         (scores.AbsoluteError(3), torch.randn),
     ],
@@ -34,14 +34,17 @@ def chances(rows, width):
 def test_together_or_alone_to_the_bit(score, targets):
     scorer, draw = Scorer(score, (0, math.inf), fast=True), random.Random(0)
     torch.manual_seed(0)
+    quick = 0
     for _ in range(60):
         rows, width = draw.choice([1, 2, 7, 33, 100]), draw.choice([1, 2, 3, 5, 9, 17, 40])
         outputs, y = list(3 * torch.randn(draw.randint(2, 5), rows, width)), targets(rows, width)
-        joined = scorer._count_errors(outputs, y) or scorer._measure_joined(outputs, y)
+        joined = scorer.measure([Job(outputs, y)], Batch(None, y))
+        quick += apply_quickly(quick_form(score), outputs, y) is not None
         apart = Scorer(score, (0, math.inf), fast=False).measure([Job(outputs, y)], Batch(None, y))
         for together, alone in zip(joined, apart, strict=True):
             assert together.feedback == alone.feedback
             assert together.scores.tolist() == alone.scores.tolist()
+    assert quick > 3
 
 
 def test_one_experts_trouble_stays_its_own():

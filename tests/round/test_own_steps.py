@@ -84,7 +84,7 @@ def test_losses_of_different_steps_are_compared_with_a_warning(weights, warnings
 
 def test_an_expert_that_needs_labels_says_so():
     selector = Selector({"step": expert(step=reconstruct), "plain": expert()}, 2)
-    with pytest.raises(ValueError, match=r"'plain'.*y is None"):
+    with pytest.raises(ValueError, match=r"'plain'.*needs labels"):
         selector.update(batch(0)[0])
     assert selector.rounds == 0
 
