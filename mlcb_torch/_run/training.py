@@ -127,24 +127,14 @@ class TrainingRun:
 
     def save(self, serving: dict[str, Any] | None = None) -> None:
         """Every rank must call this."""
-        loop, began = self._loop, self._loop.course.read_clock()
-        self.serving = serving or self.serving
-        with self._whole_selector() as selector:
-            if self._logger is not None:
-                self._archive = self._archive or checkpoint.archive_at(self._folder / CHECKPOINT)
-                state = {
-                    "format": checkpoint.FORMAT,
-                    **self._origin,
-                    **self._feed.state_dict(),
-                    "selector": selector,
-                    "validation": None if self.serving else loop.validator.state_dict(),
-                    "seconds": loop.course.seconds_used,
-                    "serving": self.serving,
-                    "tracking": self._logger.state_dict(),
-                    "random": seeding.generator_states(),
-                }
-                self._archive.write(state)
-        self._feed.saving_seconds = loop.course.read_clock() - began
+        course, self.serving = self._loop.course, serving or self.serving
+        began = course.read_clock()
+        try:
+            with self._whole_selector() as selector:
+                if self._ranks.leads:
+                    self._write_checkpoint(selector)
+        finally:
+            self._feed.saving_seconds = course.read_clock() - began
 
     def count_live_rounds(self) -> None:
         """From now on, whoever updates the selector adds to the run's totals."""
@@ -177,6 +167,22 @@ class TrainingRun:
                 self._logger.save_picture(self._folder / PICTURE)
         except OSError as error:
             log.warning(f"{PICTURE} cannot be written ({error}). All other results are whole.")
+
+    def _write_checkpoint(self, selector: dict[str, Any]) -> None:
+        assert self._logger is not None
+        state = {
+            "format": checkpoint.FORMAT,
+            **self._origin,
+            **self._feed.state_dict(),
+            "selector": selector,
+            "validation": None if self.serving else self._loop.validator.state_dict(),
+            "seconds": self._loop.course.seconds_used,
+            "serving": self.serving,
+            "tracking": self._logger.state_dict(),
+            "random": seeding.generator_states(),
+        }
+        self._archive = self._archive or checkpoint.archive_at(self._folder / CHECKPOINT)
+        self._archive.write(state)
 
     def _export(self, winner: FitResult) -> bool | None:
         """Whether the files answer as the expert did when it was ranked, if that can be told."""

@@ -1,12 +1,14 @@
 """What the command adds to the loop: its deadline, its export and what it says at the end."""
 
 import json
+import sys
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from cli.test_torchrun import torchrun
 from cli_toys import failure, mlcb, summary, write_config
 from torch import nn
 
@@ -181,3 +183,12 @@ def test_a_picture_that_cannot_be_written_costs_no_result(capsys):
         main([*OWN, "stream=vectors", "rounds=2", "progress=false", "hydra.run.dir=run"])
     assert "run.png cannot be written" in capsys.readouterr().err
     assert summary("run")["finished"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
+def test_ranks_meet_a_deadline_together():
+    job = torchrun("rounds=auto", "seconds=6", "checkpoint.rounds=50", "hydra.run.dir=run")
+    assert job.returncode == 0, job.stderr
+    assert summary("run")["finished"]
+    assert torch.load("run/checkpoint.pt", weights_only=True)["seconds"] >= 6

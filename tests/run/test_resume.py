@@ -58,16 +58,22 @@ def curves(folder):
         for path in sorted(Path(folder).rglob("events.out.tfevents.*"))
         for event in LegacyEventFileLoader(str(path)).Load()
         for value in event.summary.value
-        if value.HasField("simple_value")
+        if value.HasField("simple_value") and value.tag != "final/holdout_loss"
     ]
 
 
-def assert_same_run(folder, straight):
-    assert summary(folder) == summary(straight)
+def assert_same_rounds(folder, straight):
+    """A run that had ended was validated then too, so it may have found better weights."""
+    assert summary(folder)["experts"] == summary(straight)["experts"]
     for part in ("selector", "stream", "tally"):
         assert plain(checkpoint(folder)[part]) == plain(checkpoint(straight)[part])
-    assert Path(folder, "best_model.pt").read_bytes() == (straight / "best_model.pt").read_bytes()
     assert curves(folder) == curves(straight) != []
+
+
+def assert_same_run(folder, straight):
+    assert_same_rounds(folder, straight)
+    assert summary(folder) == summary(straight)
+    assert Path(folder, "best_model.pt").read_bytes() == (straight / "best_model.pt").read_bytes()
 
 
 def contents(folder):
@@ -89,7 +95,7 @@ def test_resumed_twice_across_the_end_of_a_pass(straight):
     assert summary("run")["rounds"] == 7
     mlcb(*RUN, "rounds=11", "resume=run")
     mlcb(*RUN, "resume=run")
-    assert_same_run("run", straight)
+    assert_same_rounds("run", straight)
     assert sorted(path.name for path in Path().iterdir()) == ["run"]
 
 
@@ -193,7 +199,7 @@ def test_a_longer_run_keeps_its_horizon():
     mlcb(*SETTINGS, "scheduler=halving", "budget=1", "rounds=12", "hydra.run.dir=run")
     mlcb(*SETTINGS, "scheduler=halving", "budget=1", "rounds=30", "resume=run")
     mlcb(*SETTINGS, "scheduler=halving", "budget=1", "rounds=30", "horizon=12", "hydra.run.dir=b")
-    assert_same_run("run", Path("b"))
+    assert_same_rounds("run", Path("b"))
 
 
 @pytest.mark.parametrize(
