@@ -115,7 +115,12 @@ class TrainingRun:
         log.info(self._introduction())
         if self._ranks.from_lead(self._archive is None):
             self.save()
-        validator = self._loop.validator
+        course, validator = self._loop.course, self._loop.validator
+        if not course.rounds and course.elapsed > (course.limits.seconds or 0) / 2:
+            log.warning(
+                f"Reading the data and building the pool took {course.elapsed:.1f} s, which leaves "
+                "little time to train. Raise seconds."
+            )
         self._loop.run(self._feed, stop, self.checkpoints, self._try_to_save)
         if stop.signal is not None:
             self.save()  # First, so that the stop leaves no trace in a run that is resumed.

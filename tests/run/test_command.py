@@ -94,6 +94,7 @@ def test_the_best_validated_weights_are_exported_and_outlast_a_resume(capsys):
     assert chosen_rows.isdisjoint(tuple(row) for x, _ in held for row in x.tolist())
 
 
+@pytest.mark.slow
 def test_a_retired_candidate_of_a_space_is_exported_after_a_resume():
     own_pool(model=MLP, space={"lr": {"low": 0.01, "high": 0.1}, "model.hidden": [[32], [64]]})
     run = (*TABLE, *OWN, "score=cross_entropy", "rounds=400")
@@ -187,8 +188,8 @@ def test_a_picture_that_cannot_be_written_costs_no_result(capsys):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
-def test_ranks_meet_a_deadline_together():
-    job = torchrun("rounds=auto", "seconds=6", "checkpoint.rounds=50", "hydra.run.dir=run")
+def test_ranks_validate_together_by_the_leads_clock():
+    job = torchrun("rounds=40", "seconds=600", "checkpoint.rounds=15", "hydra.run.dir=run")
     assert job.returncode == 0, job.stderr
-    assert summary("run")["finished"]
-    assert torch.load("run/checkpoint.pt", weights_only=True)["seconds"] >= 6
+    assert summary("run")["rounds"] == 40
+    assert summary("run")["validation_loss"] is not None

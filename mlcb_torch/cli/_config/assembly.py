@@ -120,7 +120,9 @@ def _build(
     with blaming("scheduler"):
         scheduler = build(plain(config, "scheduler"), seed=settings.seed, horizon=config.horizon)
     with blaming("score"):
-        score = build_score(settings.score, stream.info, scheduler)
+        score = build_score(
+            settings.score, info, scheduler, edition <= 4 and _has_default_rule(config)
+        )
     pool = build_pool(plain(config, "pool"), settings, info, stream.preprocessing(), edition)
     selector = ranks.new_selector(
         pool.builders,
@@ -150,6 +152,12 @@ def _build(
         rebuild=lambda name, params: _untrained_module(pool.rebuild(name, params)),
         uses_stream_score=settings.score is None and not selector.maximize,
     )
+
+
+def _has_default_rule(config: DictConfig) -> bool:
+    """Up to edition 4, the default rule's bounds were given errors that were clipped."""
+    spec = config.scheduler.get("bound") or config.scheduler
+    return str(spec.get("_target_")).endswith((".MLCB", ".Drift", "CurveForecast", "LearningCurve"))
 
 
 def _untrained_module(expert: Expert) -> nn.Module:

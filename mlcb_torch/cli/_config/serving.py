@@ -24,8 +24,13 @@ _WORST_MISS = 3
 """Targets are standardised, so this is in standard deviations."""
 
 
-def build_score(spec: Any, info: StreamInfo, scheduler: Any) -> scores.Score | None:
-    """None leaves the choice among the scores for classes to the selector."""
+def build_score(
+    spec: Any, info: StreamInfo, scheduler: Any, clip: bool = False
+) -> scores.Score | None:
+    """None leaves the choice among the scores for classes to the selector.
+
+    An error of numbers is clipped if the scheduler needs that, or with `clip`.
+    """
     regression = info.task == "regression"
     if spec is None:
         if info.score is not None or not regression:
@@ -39,9 +44,7 @@ def build_score(spec: Any, info: StreamInfo, scheduler: Any) -> scores.Score | N
         raise ValueError(f"{spec} does not suit this stream, whose task is {info.task}.")
     if not regression:
         return build_function(f"{scores.__name__}.{_FOR_CLASSES[spec]}")
-    # The default rule could take unclipped errors, but one outlier would then decide the race.
-    clip = getattr(scheduler, "bounded", True) or getattr(scheduler, "non_negative", False)
-    return _FOR_NUMBERS[spec](scale=_WORST_MISS, clip=clip)
+    return _FOR_NUMBERS[spec](scale=_WORST_MISS, clip=clip or getattr(scheduler, "bounded", True))
 
 
 def build_blend(settings: TopLevelKeys, info: StreamInfo) -> Blend | None:
