@@ -86,7 +86,7 @@ def test_members_run_once_for_a_prediction_and_its_update(kind):
     saboteur, advised = Saboteur(), []
     saboteur.register_forward_hook(lambda *_: advised.append(not torch.is_grad_enabled()))
     selector = Selector({str(i): expert(saboteur, seed=i) for i in range(3)}, 3, blend=kind(3))
-    run(selector, 2)
+    run(selector, 5)
     advised.clear()
     x, y = batch(2)
     selector.update(x.clone(), y, selector.predict(x))

@@ -1,6 +1,7 @@
 """A pool spread over two gloo ranks on loopback behaves as it does in one process."""
 
 import os
+import pickle
 import random
 import subprocess
 import sys
@@ -17,7 +18,6 @@ from torch import nn
 
 from mlcb_torch import MLCB, Selector, Space, StackedBlend, TorchExpert, scores
 from mlcb_torch._pool.placement import Balancer, first_rank
-from mlcb_torch._pool.wire import Parcel
 from mlcb_torch.distributed import DistributedSelector
 from mlcb_torch.experts import FixedExpert
 from mlcb_torch.testing.experts import same
@@ -174,22 +174,6 @@ def test_moves_cost_little_where_they_cannot_help(stay, move, most):
     assert simulate(plans, move=move)[1] < most * simulate(plans, fixed="abcdefgh")[1]
 
 
-def test_a_parcel_keeps_values_and_ties_and_pickles_no_large_tensor():
-    large = torch.randn(100, 100).bfloat16()
-    value = {
-        "tied": [large, large],
-        "turned": torch.eye(3)[1:].T,
-        "sparse": torch.eye(2).to_sparse(),
-    }
-    parcel = Parcel.of(value)
-    assert len(parcel.pickled) < 3000
-    assert [each is large for each in parcel.tensors] == [True]
-    opened = Parcel(parcel.pickled, [large.clone()]).open()
-    assert opened["tied"][0] is opened["tied"][1]
-    assert torch.equal(opened.pop("sparse").to_dense(), value.pop("sparse").to_dense())
-    assert same(opened, value)
-
-
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
 def test_experts_are_dealt_evenly(ranks):
     for size in range(1, 40):
@@ -254,12 +238,11 @@ def ranks_when_a_move_fails():
 def most_bytes_sent_for_wide_outputs():
     selector = DistributedSelector({name: partial(expert, outputs=20_000) for name in "ab"}, 2)
     with (
-        mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
-        mock.patch.object(dist, "broadcast", side_effect=AssertionError),
+        mock.patch.object(dist, "all_gather_object", wraps=dist.all_gather_object) as gather,
         mock.patch.object(dist, "broadcast_object_list", side_effect=AssertionError),
     ):
         run(selector, 3)
-    return max(call.args[1].numel() for call in gather.call_args_list)
+    return max(len(pickle.dumps(call.args[1])) for call in gather.call_args_list)
 
 
 if __name__ == "__main__":

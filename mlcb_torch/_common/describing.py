@@ -1,44 +1,32 @@
 """A function of the user's as text that is the same in every process, to tell two apart."""
 
 import dataclasses
+import inspect
 import zlib
-from contextlib import suppress
 from functools import partial
-from types import FunctionType, MethodType
 from typing import Any
 
 _PLAIN = (bool, int, float, str)
 
 
 def describe(function: Any) -> str:
-    """Its name and plain settings. For one that has no lasting name, a checksum of its code."""
+    """Its name, a checksum of its code, and the plain numbers and texts that it is bound to."""
     if isinstance(function, partial):
-        settings = [*function.args, *sorted(function.keywords.items())]
-        return f"{describe(function.func)}{_plain(settings)}"
-    if isinstance(function, MethodType):
-        function = function.__func__
-    if not isinstance(function, FunctionType):
-        is_record = dataclasses.is_dataclass(function)
-        settings = (
-            sorted(vars(function).items()) if is_record and hasattr(function, "__dict__") else []
-        )
-        return f"{getattr(function, '__name__', type(function).__name__)}{_plain(settings)}"
-    name, code = function.__name__, function.__code__
-    if name == "<lambda>":
-        parts = code.co_code + repr((code.co_names, _plain(code.co_consts))).encode()
-        name = f"lambda {zlib.crc32(parts):08x}"
-    settings = list(function.__defaults__ or ())
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # Not yet assigned.
-            settings.append(cell.cell_contents)
-    return f"{name}{_plain(settings)}"
+        return describe(function.func) + _shown(dict(enumerate(function.args)) | function.keywords)
+    name = getattr(function, "__name__", type(function).__name__)
+    if dataclasses.is_dataclass(function):
+        return name + _shown(getattr(function, "__dict__", {}))
+    if not inspect.isfunction(function) or str(function.__module__).startswith("mlcb_torch."):
+        return name
+    code, constants = function.__code__, _shown(dict(enumerate(function.__code__.co_consts)))
+    checksum = zlib.crc32(code.co_code + f"{code.co_names}{constants}".encode(errors="replace"))
+    try:
+        bound = dict(inspect.getclosurevars(function).nonlocals)
+    except ValueError:  # One of them has yet to be assigned.
+        bound = {}
+    return f"{name}#{checksum:08x}{_shown(bound | dict(enumerate(function.__defaults__ or ())))}"
 
 
-def _plain(settings: Any) -> str:
-    pairs = [each if type(each) is tuple and len(each) == 2 else (None, each) for each in settings]
-    shown = [
-        f"{key}={value!r}" if isinstance(key, str) else repr(value)
-        for key, value in pairs
-        if isinstance(value, _PLAIN)
-    ]
-    return f"({', '.join(shown)})" if shown else ""
+def _shown(settings: dict[Any, Any]) -> str:
+    plain = [f"{key}={value!r}" for key, value in settings.items() if isinstance(value, _PLAIN)]
+    return f"({', '.join(plain)})" if plain else ""

@@ -11,6 +11,12 @@ from mlcb_torch._diagnostics.faults import Fault
 
 # How many failures, with no good update between them, retire an expert.
 AT_ONCE, IF_BROKEN, IF_SOUND = 1, 3, 10
+STRIKES_IN_LEARNING = {
+    "diverged": AT_ONCE,
+    "refusal": AT_ONCE,
+    "error": IF_BROKEN,
+    "shortage": IF_SOUND,
+}
 
 
 class Suspect(NamedTuple):
@@ -21,8 +27,8 @@ class Suspect(NamedTuple):
     has_trained: bool
     strikes: int
     """Its failures since its last good update."""
-    is_new_draw: bool
-    """Whether a search has drawn it and it has yet to train. Such a one is easy to replace."""
+    is_drawn: bool
+    """Whether it is a search's. One that has yet to train is then easy to replace."""
     witnesses: Sequence[str]
     """The active experts that have not failed on this batch."""
     copes: Callable[[str, Any], bool]
@@ -56,15 +62,16 @@ class Blame:
         """How many such failures retire the expert. Raises ValueError if it is not at fault."""
         batch.confirm()
         name, fault, good = suspect.name, suspect.fault, self._good
+        is_new_draw = suspect.is_drawn and not suspect.has_trained
         if fault.kind == "refusal":
-            if suspect.is_new_draw and good is not None:
+            if is_new_draw and good is not None:
                 return AT_ONCE
             named = f"The expert {name!r} cannot be used. " * (fault.source in ("expert", "step"))
             raise Refusal(named + fault.reason) from fault.error
         if fault.source == "step":
             return self._for_a_step(suspect, batch)
         if fault.kind == "shortage":
-            if suspect.is_new_draw:
+            if is_new_draw:
                 return AT_ONCE
             if suspect.strikes + 1 < IF_SOUND:  # A batch too large for all must retire nobody.
                 return IF_SOUND
@@ -75,7 +82,7 @@ class Blame:
         elif good is not None and fault.kind == "error":
             self._refuse_new_layout(suspect, batch.x)
         is_first = good is None and fault.kind != "shortage"
-        is_bad_draw = suspect.is_new_draw and fault.source == "expert"
+        is_bad_draw = is_new_draw and fault.source == "expert"
         if is_first and (fault.kind == "diverged" or is_bad_draw):
             return AT_ONCE
         if not any(suspect.copes(witness, batch) for witness in suspect.witnesses):
@@ -89,7 +96,7 @@ class Blame:
         has_inputs = good is not None and good.x is not None and batch.x is not None
         if has_inputs and fault.kind == "error" and suspect.can_advise(good.x):
             self._refuse_new_layout(suspect, batch.x)
-        if suspect.is_new_draw:
+        if suspect.is_drawn and not suspect.has_trained:
             return AT_ONCE
         if good is None and not (suspect.has_trained or suspect.witnesses):
             raise ValueError(

@@ -17,7 +17,7 @@ from mlcb_torch._common.calling import call
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.loss_parts import loss_modules
 from mlcb_torch._common.targets import FOR_REGRESSION, ScoreError
-from mlcb_torch._common.tensors import logits_of, map_leaves
+from mlcb_torch._common.tensors import logits_of, map_leaves, to_device
 from mlcb_torch._diagnostics import loss_reading
 from mlcb_torch.experts.protocol import Weighted
 
@@ -86,6 +86,7 @@ class FirstLooks:
 
     def note(self, findings: Mapping[str, Finding], shown: Collection[str]) -> None:
         """`shown` are those who have shown all that they can: they trained, or never will."""
+        self.done.update(name for name in shown if name not in findings)
         for name, finding in findings.items():
             looks, values = self._seen.pop(name, (0, 0))
             looks, values, doubt = looks + 1, values + (finding.chances or 0), finding.doubt
@@ -161,7 +162,9 @@ def examine(
 def examine_refused_label(expert: Any, outputs: Any, y: Tensor) -> Finding:
     """The score met a label out of range, which a loss of the user's took without complaint."""
     logits, loss = logits_of(outputs), getattr(expert, "loss", None)
-    if loss is None or loss_reading.known_kind(loss) or not isinstance(logits, Tensor):
+    if loss is None or loss_reading.known_kind(loss):
+        return Finding()
+    if not isinstance(logits, Tensor) or not isinstance(y, Tensor):
         return Finding()
     if hasattr(expert, "loss_gradient") and expert.loss_gradient() is not None:
         return Finding()  # The gradient would have shown it.
@@ -263,6 +266,7 @@ def _ends_in_probabilities(expert: Any, x: Any) -> bool:
     """Whether the last thing that the model computes is a sigmoid or a softmax."""
     try:
         with torch.enable_grad():
+            x = to_device(x, expert.device)
             x = map_leaves(lambda t: t.detach().requires_grad_(t.is_floating_point()).clone(), x)
             step = logits_of(call(expert.export(), x)).grad_fn
     except Exception as error:

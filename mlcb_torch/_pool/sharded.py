@@ -11,13 +11,12 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.tensors import leaves, to_device
+from mlcb_torch._diagnostics.faults import Fault
 from mlcb_torch._pool.local import LocalPool
 from mlcb_torch._pool.member import Builder, Member
 from mlcb_torch._pool.placement import Balancer, first_rank
 from mlcb_torch._pool.protocol import Answer
-from mlcb_torch._pool.wire import Parcel, exchange
 from mlcb_torch.experts import Expert
 
 log = logging.getLogger("mlcb_torch")
@@ -125,23 +124,21 @@ class ShardedPool:
     def _move(self, name: str, rank: int) -> None:
         """The owner lets go only once the expert stands on the other rank."""
         source, trouble, start = self.owners[name], None, clock()
+        box: list[Any] = [None, None]
         if self._rank == source:
             try:
-                parcel = Parcel.of((to_device(self._local.state_of(name), _CPU), None))
+                box[0] = to_device(self._local.state_of(name), _CPU)
             except Exception as error:
-                reraise_interrupt(error)
-                parcel = Parcel.of((None, f"{type(error).__name__}: {error}"))
-            parcel.send(rank)
+                box[1] = Fault.of(error).reason
+            dist.send_object_list(box, dst=rank)
         elif self._rank == rank:
-            parcel = Parcel.receive(source)
+            dist.recv_object_list(box, src=source)
             self._local.add(name, self._builders[name])
             try:
-                state, trouble = parcel.open()
-                if trouble is None:
-                    self._local.load_one(name, state)
+                if (trouble := box[1]) is None:
+                    self._local.load_one(name, box[0])
             except Exception as error:
-                reraise_interrupt(error)
-                trouble = f"{type(error).__name__}: {error}"
+                trouble = Fault.of(error).reason
             if trouble is not None:
                 self._let_go(name)
         trouble, seconds = self._from_all(lambda: (trouble, clock() - start))[rank]
@@ -182,7 +179,8 @@ class ShardedPool:
             message = work()
         except Exception as error:
             message, own_error = _portable(error), error
-        results = exchange(message, self._rank, self._ranks)
+        results: list[Any] = [None] * self._ranks
+        dist.all_gather_object(results, message)
         for result in results:
             if isinstance(result, Exception):
                 raise own_error or result

@@ -12,11 +12,10 @@ from mlcb_torch._common.refusal import Refusal
 from mlcb_torch._diagnostics import first_look
 from mlcb_torch._diagnostics.faults import Fault
 from mlcb_torch._round.batch import Batch
-from mlcb_torch._round.roster import Entry
-from mlcb_torch._round.scoring import Job, Measurement, Scorer
+from mlcb_torch._round.race import Race
+from mlcb_torch._round.scoring import Job, Measurement
 from mlcb_torch._round.stages import Members, run
 from mlcb_torch._storage.selector_state import RankedBy
-from mlcb_torch.bounds import Feedback
 from mlcb_torch.experts.protocol import OwnScores
 
 
@@ -27,41 +26,31 @@ class Tasks(NamedTuple):
     """Their advice is scored, on `score_on` if there is one."""
     audit: Sequence[str] = ()
     """With `score_on`, those whose advice is scored on the training batch too."""
-    advisor: str | None = None
-    """The one of `advise` whose advice is served."""
-    count_classes: bool = False
     known: Mapping[str, Any] = {}
     """Advice that has been computed already."""
-    timed: bool = False
+    count_classes: bool = False
 
 
 @dataclass(slots=True)
 class Outcome:
     """What one expert scored. None where it was not asked, or cannot be scored in that way."""
 
-    own: Feedback | Fault | None = None
+    own: Measurement | None = None
     """Its training pass, or what its step says that it is to be ranked by."""
-    advice: Feedback | Fault | None = None
-    audit: Feedback | None = None
-    served: Measurement | None = None
-    """The advisor's `advice` in full."""
+    advice: Measurement | None = None
+    audit: Measurement | None = None
     ranked_by: RankedBy | None = None
-    is_repairable: bool = False
+    fault: Fault | None = None
+    is_silent: bool = False
+    """Whether the fault is in its advice."""
 
 
 class Attempt:
     """The work of one process. Its methods are given to `Pool.gather`."""
 
-    def __init__(
-        self, scorer: Scorer, entries: Mapping[str, Entry], batch: Batch, tasks: Tasks
-    ) -> None:
-        self._scorer, self._entries, self._batch, self._tasks = scorer, entries, batch, tasks
+    def __init__(self, race: Race, batch: Batch, tasks: Tasks) -> None:
+        self._race, self._batch, self._tasks = race, batch, tasks
         self._checks: DeferredChecks | None = None
-        self._played: dict[str, Any] = {}
-        self._advice: dict[str, Any] = {}
-        self._audits: dict[str, Any] = {}
-        self._ranked_by: dict[str, RankedBy] = {}
-        self._losses: dict[str, Callable[[], Tensor]] = {}
 
     def score(self, members: Members) -> dict[str, Outcome]:
         """It may be called again, once the score has been told more about the labels."""
@@ -81,7 +70,7 @@ class Attempt:
         """Run the experts, and see how the score suits those that are not `done`."""
         with DeferredChecks() as self._checks:
             self._run(members)
-        batch, findings = self._batch, {}
+        batch, score, findings = self._batch, self._race.scorer.score, {}
         for name, member in members.items():
             outputs, (x, y) = self._played.get(name), (batch.x, batch.y)
             if isinstance(outputs, OwnScores | Fault | None) or y is None:
@@ -89,10 +78,6 @@ class Attempt:
             if name in done or isinstance(outputs, Fault | None) or not isinstance(y, Tensor):
                 continue
             try:
-                x, score = (
-                    batch.on(member.weighted and member.weighted.device, x),
-                    self._scorer.score,
-                )
                 findings[name] = first_look.examine(name, member.expert, x, outputs, y, score)
             except Refusal as refusal:
                 self._advice[name] = Fault.of(refusal, "labels")
@@ -106,99 +91,77 @@ class Attempt:
 
     def _run(self, members: Members) -> None:
         batch, tasks = self._batch, self._tasks
-        train, advise, later_on = [], [], []
+        train, early, advice = [], [], dict(tasks.known)
         for name, member in members.items():
             if name in tasks.train:
+                member.is_playing, member.seconds = True, 0.0
                 train.append(name)
-                member.seconds = 0.0
-            if member.has_step:
-                later_on.append(name)  # Its step says whether its advice can be scored.
-            elif name in tasks.known:
-                self._advice[name] = tasks.known[name]
-            elif name in tasks.advise:
-                advise.append(name)
-        if advise:
-            self._advice |= run("advise", advise, members, batch, batch.scored[:1])
-        if tasks.audit:
-            audited = [name for name in tasks.audit if name in members]
-            self._audits = run("advise", audited, members, batch, (batch.x,))
-        for name in train:
-            members[name].is_playing = True
-        self._played = run("play", train, members, batch, (batch.x, batch.y), tasks.timed)
+                # Of an expert that we do not know, `play` may change the advice.
+                if member.weighted is None and name in tasks.advise and name not in advice:
+                    early.append(name)
+        if early:
+            advice |= run("advise", early, members, batch, batch.scored[:1])
+
+        self._played = run("play", train, members, batch, (batch.x, batch.y), self._race.is_timed)
+        self._losses: dict[str, Callable[[], Tensor]] = {}
+        self._ranked_by: dict[str, RankedBy] = {}
         for name, played in self._played.items():
             if not isinstance(played, Fault):
                 self._played[name] = outputs = played.outputs
                 if played.loss is not None:
                     self._losses[name] = later(played.loss)
                 if isinstance(outputs, OwnScores):
-                    self._ranked_by[name] = _kind_of(outputs)
-                    later_on.append(name)
-        if later_on:
-            self._advise_after_steps(list(dict.fromkeys(later_on)), members)
+                    kind: RankedBy = "loss" if outputs.is_loss else "scores"
+                    self._ranked_by[name] = "advice" if outputs.values is None else kind
 
-    def _advise_after_steps(self, names: list[str], members: Members) -> None:
-        """No step has been taken yet, so the advice is still what it was."""
-        wanted = []
-        for name in names:
-            ranked_by = self._ranked_by.get(name, self._entries[name].ranked_by)
-            # Outputs that nobody meant for the default score may not suit it.
-            can_be_scored = ranked_by in ("advice", "loss") or not self._scorer.is_default
-            is_needed = name in self._tasks.advise or self._ranked_by.get(name) == "advice"
-            if not (can_be_scored and is_needed):
-                self._advice.pop(name, None)
-            elif name in self._tasks.known:
-                self._advice[name] = self._tasks.known[name]
-            elif name not in self._advice or members[name].has_step:
-                wanted.append(name)
-        self._advice |= run("advise", wanted, members, self._batch, self._batch.scored[:1])
+        # Nobody has stepped, so the advice is still what it was.
+        self._advice, late = {}, []
+        for name, member in members.items():
+            is_asked = name in tasks.advise or self._ranked_by.get(name) == "advice"
+            if is_asked and self._suits_the_score(name, member.has_step):
+                self._advice[name] = advice.get(name)
+                if name not in advice:
+                    late.append(name)
+        if late:
+            self._advice |= run("advise", late, members, batch, batch.scored[:1])
+        self._audits = {}
+        if audited := tasks.audit and [name for name in tasks.audit if name in members]:
+            self._audits = run("advise", audited, members, batch, (batch.x,))
+
+    def _suits_the_score(self, name: str, has_step: bool) -> bool:
+        """If its step gives scores, or yet may, its outputs need not suit the default score."""
+        ranked_by = self._ranked_by.get(name) or self._race.roster.entries[name].ranked_by
+        gives_scores = ranked_by == "scores" or (has_step and ranked_by is None)
+        return not (gives_scores and self._race.scorer.is_default)
 
     def _measure(self, members: Members) -> dict[str, Outcome]:
-        batch, tasks, advice = self._batch, self._tasks, self._advice
-        played = self._played
+        batch, played = self._batch, self._played
         if self._ranked_by:
             played = {n: each for n, each in played.items() if self._ranked_by.get(n) != "advice"}
-        on_batch = [*played.values(), *self._audits.values()]
-        if batch.score_on is None and not tasks.count_classes:
-            jobs = [Job([*on_batch, *advice.values()], batch.y)]
+        jobs = [Job([*played.values(), *self._audits.values()], batch.y, False)]
+        if batch.score_on is None and not self._tasks.count_classes:
+            jobs[0].outputs.extend(self._advice.values())  # One job is quicker than two.
         else:
-            jobs = [Job(on_batch, batch.y)]
-            jobs.append(Job(list(advice.values()), batch.scored[1], tasks.count_classes))
-        results = iter(self._scorer.measure(jobs, batch))
+            jobs.append(Job([*self._advice.values()], batch.scored[1], self._tasks.count_classes))
+        results = iter(self._race.scorer.measure(jobs, batch))
 
         outcomes = {}
-        for name, member in members.items():
-            outcomes[name] = Outcome(is_repairable=member.repairable is not None)
-        for name, result in zip(played, results, strict=False):
-            outcomes[name].own = _kept_for_learning(members[name], result)
-        for name, result in zip(self._audits, results, strict=False):
-            if isinstance(result, Fault):
-                outcomes[name].advice = result
-            else:
-                outcomes[name].audit = result.feedback
-        for name, result in zip(advice, results, strict=True):
-            outcome, is_fault = outcomes[name], isinstance(result, Fault)
-            outcome.advice = outcome.advice or (result if is_fault else result.feedback)  # type: ignore[union-attr, assignment]
-            if name == tasks.advisor and isinstance(result, Measurement):
-                outcome.served = result
-            if name in self._played and name not in played:
-                outcome.own = _kept_for_learning(members[name], result)
-        for name, ranked_by in self._ranked_by.items():
-            outcomes[name].ranked_by, outcomes[name].is_repairable = ranked_by, False
+        for name in members:
+            outcomes[name] = Outcome(ranked_by=self._ranked_by.get(name))
+        for part, names in ("own", played), ("audit", self._audits), ("advice", self._advice):
+            for name, result in zip(names, results, strict=False):
+                if isinstance(result, Fault):
+                    outcomes[name].fault, outcomes[name].is_silent = result, part != "own"
+                else:
+                    setattr(outcomes[name], part, result)
+        for name in self._played:
+            outcome = outcomes[name]
+            if name not in played:
+                outcome.own = outcome.advice
+            if outcome.own is not None:
+                members[name].scores = outcome.own.scores
         for name, read in self._losses.items():
-            if not math.isfinite(loss := read().item()) and isinstance(
-                outcomes[name].own, Feedback
-            ):
+            if not math.isfinite(loss := read().item()) and outcomes[name].fault is None:
                 source: Any = "step" if members[name].has_step else "expert"
-                outcomes[name].own = Fault(f"its training loss is {loss}", "diverged", source)
+                outcomes[name].fault = Fault(f"its training loss is {loss}", "diverged", source)
         return outcomes
-
-
-def _kept_for_learning(member: Any, result: Measurement | Fault) -> Feedback | Fault:
-    if isinstance(result, Fault):
-        return result
-    member.scores = result.scores
-    return result.feedback
-
-
-def _kind_of(scores: OwnScores) -> RankedBy:
-    return "advice" if scores.values is None else "loss" if scores.is_loss else "scores"

@@ -6,7 +6,9 @@ inequality the wealth ever reaches 1/α with a chance of at most α, whoever com
 docs/guides/served.md states the test and what it assumes.
 """
 
-from mlcb_torch._storage.selector_state import ChampionState
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 from mlcb_torch.bounds import Feedback
 
 _ALPHA = 0.05
@@ -19,52 +21,36 @@ _FIRST_BATCHES, _FIRST_EXAMPLES = 10, 500
 _LONGEST_PERIOD = 1000
 
 
+@dataclass(slots=True)
 class Champion:
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self._batches = self._examples = self._bets = self._period_end = 0
-        self._wealth = [0.0] * len(_SHARES)
-        self._stakes = [0.0, 0.0]
-        """The worst loss on one batch in the last period and in this one. Periods double in length,
-        so that a challenger's clumsy start is forgotten and a rare blunder is not."""
+    name: str
+    batches: int = 0
+    examples: int = 0
+    bets: int = 0
+    wealth: Sequence[float] = (0.0,) * len(_SHARES)
+    period_end: int = 0
+    stakes: Sequence[float] = (0.0, 0.0)
+    """The worst loss on one batch in the last period and in this one. Periods double in length, so
+    that a challenger's clumsy start is forgotten and a rare blunder is not."""
 
     def is_beaten(self, own: Feedback, challenger: Feedback) -> bool:
         """Take both scores on one batch. True once the challenger is shown to be better."""
         gain = (own.mean - challenger.mean) * own.examples
-        if self._period_end and (stake := max(self._stakes)) > 0:
+        if self.period_end and (stake := max(self.stakes)) > 0:
             self._bet(min(gain / stake, 1.0))  # Capping a gain only makes the test stricter.
         # Where it has never lost, the size of its wins must tell the scale.
-        self._stakes[1] = max(self._stakes[1], -gain, gain / 8)
-        self._batches, self._examples = self._batches + 1, self._examples + own.examples
-        has_watched = self._batches >= _FIRST_BATCHES and self._examples >= _FIRST_EXAMPLES
-        if has_watched and self._batches >= self._period_end:
-            self._period_end = self._batches + min(self._batches, _LONGEST_PERIOD)
-            self._stakes = [self._stakes[1], 0.0]
-        return sum(self._wealth) >= len(_SHARES) / _ALPHA
-
-    def state_dict(self) -> ChampionState:
-        return ChampionState(
-            name=self.name,
-            batches=self._batches,
-            examples=self._examples,
-            bets=self._bets,
-            wealth=list(self._wealth),
-            period_end=self._period_end,
-            stakes=list(self._stakes),
-        )
-
-    @classmethod
-    def from_state(cls, state: ChampionState) -> "Champion":
-        champion = cls(state["name"])
-        champion._batches, champion._examples = state["batches"], state["examples"]
-        champion._bets, champion._period_end = state["bets"], state["period_end"]
-        champion._wealth, champion._stakes = list(state["wealth"]), list(state["stakes"])
-        return champion
+        self.stakes = self.stakes[0], max(self.stakes[1], -gain, gain / 8)
+        self.batches, self.examples = self.batches + 1, self.examples + own.examples
+        has_watched = self.batches >= _FIRST_BATCHES and self.examples >= _FIRST_EXAMPLES
+        if has_watched and self.batches >= self.period_end:
+            self.period_end = self.batches + min(self.batches, _LONGEST_PERIOD)
+            self.stakes = self.stakes[1], 0.0
+        return sum(self.wealth) >= len(_SHARES) / _ALPHA
 
     def _bet(self, gain: float) -> None:
-        self._bets += 1
-        paid_in = self._bets**-_TAIL - (self._bets + 1) ** -_TAIL
-        self._wealth = [
+        self.bets += 1
+        paid_in = self.bets**-_TAIL - (self.bets + 1) ** -_TAIL
+        self.wealth = [
             (wealth + paid_in) * max(1 + share * gain, 0.0)
-            for wealth, share in zip(self._wealth, _SHARES, strict=True)
+            for wealth, share in zip(self.wealth, _SHARES, strict=True)
         ]

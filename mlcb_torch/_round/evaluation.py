@@ -21,19 +21,19 @@ def evaluate(race: Race, name: str, batch: Batch) -> Evaluation:
     outputs = race.pool.gather([name], partial(stages.advise, batch, batch.x))[name]
     batch.confirm()
     if batch.y is None or (ranked_by == "scores" and race.scorer.is_default):
-        attempt = Attempt(race.scorer, race.roster.entries, batch, Tasks(train=[name]))
+        attempt = Attempt(race, batch, Tasks(train=[name]))
         try:
             with torch.inference_mode(False):
-                scored = race.pool.gather([name], attempt.score)[name].own
+                outcome = race.pool.gather([name], attempt.score)[name]
         finally:
             race.pool.rewind([name])
+        scored = outcome.fault or outcome.own
         outputs = None if isinstance(outputs, Fault) else outputs
     else:
-        (measured,) = race.scorer.measure([Job([outputs], batch.y)], batch)
-        scored = measured if isinstance(measured, Fault) else measured.feedback
+        (scored,) = race.scorer.measure([Job([outputs], batch.y)], batch)
     assert scored is not None
     if not isinstance(scored, Fault):
-        return Evaluation(scored.mean, scored.examples, outputs)
+        return Evaluation(scored.feedback.mean, scored.feedback.examples, outputs)
     if NO_LABEL in scored.reason:
         return Evaluation(math.nan, 0, outputs)
     error = Refusal if scored.kind == "refusal" else ValueError

@@ -57,12 +57,9 @@ class Race:
         self.is_timed, self.serves = False, True
         """Whether experts are charged for their time, and whether anybody needs the advice."""
         self.observers: list[Callable[[Any], object]] = []
-        self.met: set[str] = set()
-        """Those that have been built, so that their traits are known."""
-        self._steps: dict[str, str] = {}
+        self.traits: dict[str, stages.Traits] = {}
+        """Of those that have been built."""
         self._warned: set[str] = set()
-        for name, expert in given.items():
-            self.roster.entries[name].params = dict(getattr(expert, "params", None) or {})
         self.meet(built + [name for name in given if name == champion])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,13 +69,12 @@ class Race:
     def meet(self, names: Sequence[str]) -> None:
         """Learn the traits of these experts, which builds them if need be."""
         for name in names:
-            if name not in self.met:
-                params, is_fixed, step = self.pool.gather([name], stages.traits)[name]
-                entry, self._steps[name] = self.roster.entries[name], step
-                entry.params = params or entry.params
-                if is_fixed:
+            if name not in self.traits:
+                traits = self.pool.gather([name], stages.traits)[name]
+                self.roster.entries[name].params = traits.params
+                if traits.is_fixed:
                     self.roster.watch(name)
-                self.met.add(name)
+                self.traits[name] = traits
 
     def row(self, name: str) -> Row:
         return self.roster.row(name, None if self.search is None else self.search.params(name))
@@ -90,27 +86,31 @@ class Race:
         """Warns once if this makes the pool compare figures that need not be on one scale."""
         self.roster.entries[name].ranked_by = ranked_by
         scales = {
-            self._steps[other] if entry.ranked_by == "loss" else None: other
+            self.traits[other].loss_scale if entry.ranked_by == "loss" else None: other
             for other, entry in self.roster.entries.items()
-            if other in self._steps and (entry.ranked_by or entry.updates)
+            if other in self.traits and (entry.ranked_by or entry.updates)
         }
         if len(scales) > 1:
-            self.warn_once(
+            self._warn_once(
                 "The experts %r and %r are compared by their own losses, which need not be on one "
                 "scale: the one with the smaller penalty or the easier task wins. Have each step "
                 "return (loss, scores) with scores that mean the same, or pass y.",
                 *list(scales.values())[:2],
             )
 
-    def warn_once(self, message: str, *arguments: Any) -> None:
+    def warn_of_idlers(self) -> None:
+        """In a round without labels, only those who train are scored."""
+        for name in filter(None, [self.champion, *self.roster.fixed]):
+            self._warn_once("Without y, %r is scored only in rounds in which it trains.", name)
+
+    def _warn_once(self, message: str, *arguments: Any) -> None:
         if message not in self._warned:
             self._warned.add(message)
             log.warning(message, *arguments)
 
     def forget(self, name: str) -> None:
         """Drop what is known of an expert besides its place in the pool and on the roster."""
-        self.met.discard(name)
-        self._steps.pop(name, None)
+        self.traits.pop(name, None)
         self.looks.forget(name)
         self.serving.unsettled.pop(name, None)
 
@@ -138,7 +138,6 @@ class Race:
         with self.serving.lock:
             is_built = self.pool.add(name, expert)
             self.roster.add(name, parent)
-            self.roster.entries[name].params = dict(getattr(expert, "params", None) or {})
             self.serving.period = object()
             try:
                 self.meet([name] if is_built else [])

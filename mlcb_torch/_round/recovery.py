@@ -6,18 +6,17 @@ and a stand-in for the advisor, are.
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
-
-from torch import Tensor
+from typing import NamedTuple
 
 from mlcb_torch._diagnostics.blame import Suspect
 from mlcb_torch._diagnostics.faults import Fault
-from mlcb_torch._diagnostics.first_look import Finding
 from mlcb_torch._round.attempt import Attempt, Outcome, Tasks
 from mlcb_torch._round.batch import Batch
+from mlcb_torch._round.offer import Offer
 from mlcb_torch._round.race import Race
 from mlcb_torch._round.stages import Members
-from mlcb_torch.bounds import Feedback
+
+Outcomes = dict[str, Outcome]
 
 
 class Scores(NamedTuple):
@@ -25,132 +24,93 @@ class Scores(NamedTuple):
     """Those who have played the batch and await their step."""
     advisor: str
     challenger: str | None
-    outcomes: dict[str, Outcome]
+    outcomes: Outcomes
 
 
-def score_experts(
-    race: Race, batch: Batch, scores_advisor: bool, known: Mapping[str, Any]
-) -> Scores:
-    """Score those whom the plan names. `known` is present advice that has been computed already."""
-    outcomes: dict[str, Outcome] = {}
-    failed: dict[str, Fault] = {}
-    silent: set[str] = set()
-    played: list[str] = []
+def score_experts(race: Race, batch: Batch, offer: Offer) -> Scores:
+    """Score those whom the plan names, and go on past those who fail."""
+    outcomes: Outcomes = {}
     while True:
-        if race.search is not None and not race.roster.has_active():
-            _replace_failed(race, failed)
-        plan, challenger = _plan(race, batch, scores_advisor, known, failed, silent)
-        tasks = _what_is_left(plan, outcomes) if outcomes else plan
-        attempt = Attempt(race.scorer, race.roster.entries, batch, tasks)
-        new = _try(race, batch, tasks, attempt)
+        scores, tasks = _plan(race, batch, offer, outcomes)
+        new, faults = _try(race, batch, tasks), {}
         batch.confirm()
-        played += tasks.train
-        faults = {}
         for name, outcome in new.items():
-            if isinstance(outcome.advice, Fault):
-                faults[name] = outcome.advice
-                silent.add(name)
-            elif isinstance(outcome.own, Fault):
-                faults[name] = outcome.own
-            outcomes[name] = _merged(outcomes[name], outcome) if name in outcomes else outcome
+            if outcome.fault is not None:
+                faults[name] = outcome.fault
+            for part in Outcome.__slots__ if name in outcomes else ():
+                setattr(outcome, part, getattr(outcome, part) or getattr(outcomes[name], part))
+        is_retry = bool(outcomes)
+        outcomes |= new
         if not faults:
-            if len(played) > len(plan.train):  # A retirement may have changed the whole plan.
-                race.pool.rewind(set(played) - set(plan.train))
-            if scores_advisor and not plan.train and len(silent) >= len(race.roster.ranking()):
-                raise race.roster.nobody_can_answer()
-            if plan.train:
-                race.blame.note_good(batch)
-            advisor = plan.advisor or race.roster.plan()[1]
-            return Scores(list(plan.train), advisor, challenger, outcomes)
+            break
         race.pool.rewind(faults)
-        failed |= faults
-        _assign_blame(race, batch, faults, failed, silent, outcomes)
+        _assign_blame(race, batch, faults, outcomes)
+    if is_retry:  # A retirement may have changed the whole plan.
+        race.pool.rewind(outcomes.keys() - scores.trainees)
+    if scores.trainees:
+        race.blame.note_good(batch)
+    elif all(name in outcomes and outcomes[name].is_silent for name in race.roster.ranking()):
+        raise race.roster.nobody_can_answer()
+    return scores
 
 
-def _plan(
-    race: Race,
-    batch: Batch,
-    scores_advisor: bool,
-    known: Mapping[str, Any],
-    failed: Mapping[str, Fault],
-    silent: set[str],
-) -> tuple[Tasks, str | None]:
-    """All that this round is to score, and the champion's challenger."""
-    roster = race.roster
+def _plan(race: Race, batch: Batch, offer: Offer, outcomes: Outcomes) -> tuple[Scores, Tasks]:
+    """Who takes part in this round, and what is left to do for it."""
+    roster, search = race.roster, race.search
+    if search is not None and not roster.has_active():
+        error = roster.nobody_can_answer()
+        if not search.replace_failed(race):
+            raise error
     train, advisor = roster.plan()
-    while not race.met.issuperset(train):
+    while not all(map(race.traits.__contains__, train)):
         race.meet(train)  # One of them may turn out never to train.
         train, advisor = roster.plan()
-    if failed:
-        train = [name for name in train if name not in failed]
     challenger = None if roster.champion is None else roster.challenger()
-    if batch.scored[1] is None:
-        if roster.fixed:
-            race.warn_once("%r never trains, so it cannot be ranked without y.", roster.fixed[0])
-        if challenger is not None:
-            race.warn_once(
-                "Without y, %r is challenged only in rounds in which it trains.", advisor
-            )
-        return Tasks(train, timed=race.is_timed), challenger
+    advisor = next(iter(offer.known), advisor)
+    if outcomes:
+        train = [name for name in train if name not in outcomes or not outcomes[name].fault]
+        silent = [name for name, outcome in outcomes.items() if outcome.is_silent]
+        advisor = next(iter(roster.advisors(1, silent)), advisor) if advisor in silent else advisor
+    scores = Scores(train, advisor, challenger, outcomes)
 
-    due = race.advice_check.due(train)
-    advise = [*roster.fixed, *known, *(due if batch.score_on is None else train)]
-    if challenger is not None:
-        advise += [advisor, challenger]
-    serving: str | None = next(iter(known), advisor) if scores_advisor else None
-    if serving in silent:
-        serving = next(iter(roster.advisors(1, silent)), None)
-    if serving is not None:
-        advise.append(serving)
-    for name in roster.contenders() if race.serves else ():
-        has_room = race.pool.kept is None or len({*train, *advise, name}) <= race.pool.kept
-        if has_room and roster.entries[name].ranked_by != "scores":
-            advise.append(name)
-    if silent:
-        advise = [name for name in advise if name not in silent]
-    count_classes = serving is not None and race.watch.wants_classes(race.rounds)
-    audit = () if batch.score_on is None else due
-    return Tasks(train, advise, audit, serving, count_classes, known, race.is_timed), challenger
+    due, advise = race.advice_check.due(train), []
+    if batch.scored[1] is not None:
+        advise += [*roster.fixed, *offer.known, *(due if batch.score_on is None else train)]
+        advise += [advisor] if offer.is_advice or challenger else []
+        advise += [challenger] if challenger else []
+        for name in roster.contenders() if race.serves else ():
+            has_room = race.pool.kept is None or len({*train, *advise, name}) <= race.pool.kept
+            if has_room and roster.entries[name].ranked_by != "scores":
+                advise.append(name)
+    if outcomes:
+        train = [name for name in train if name not in outcomes or not outcomes[name].own]
+        advise = [
+            n for n in advise if n not in silent and not (n in outcomes and outcomes[n].advice)
+        ]
+    audit = () if batch.score_on is None else [name for name in due if name in train]
+    count_classes = offer.is_advice and race.watch.wants_classes(race.rounds)
+    return scores, Tasks(train, advise, audit, offer.known, count_classes)
 
 
-def _what_is_left(plan: Tasks, outcomes: Mapping[str, Outcome]) -> Tasks:
-    none = Outcome()
-    train = [name for name in plan.train if outcomes.get(name, none).own is None]
-    advise = [name for name in plan.advise if outcomes.get(name, none).advice is None]
-    if plan.advisor is not None and outcomes.get(plan.advisor, none).served is None:
-        advise.append(plan.advisor)
-    audit = [name for name in plan.audit if name in train]
-    return plan._replace(train=train, advise=advise, audit=audit)
-
-
-def _merged(earlier: Outcome, later: Outcome) -> Outcome:
-    whole, part = (earlier, later) if later.own is None else (later, earlier)
-    whole.advice = later.advice or earlier.advice
-    whole.served = whole.served or part.served
-    return whole
-
-
-def _try(race: Race, batch: Batch, tasks: Tasks, attempt: Attempt) -> dict[str, Outcome]:
+def _try(race: Race, batch: Batch, tasks: Tasks) -> Outcomes:
     """Between running the experts and scoring them, the score may have to learn of the labels."""
     pool, scorer, looks = race.pool, race.scorer, race.looks
-    names = list(dict.fromkeys((*tasks.train, *tasks.advise)))
-    shown = (*tasks.train, *race.roster.fixed)
-    is_new = scorer.is_unsettled or not looks.done.issuperset(shown)
-    if is_new and scorer.reads_labels and batch.scored[1] is not None:
-        done = set() if scorer.is_unsettled else looks.done
+    attempt, names = Attempt(race, batch, tasks), list(dict.fromkeys([*tasks.train, *tasks.advise]))
+    if not scorer.reads_labels or batch.scored[1] is None:
+        return pool.gather(names, attempt.score)
+    shown, done = [*tasks.train, *race.roster.fixed], set() if scorer.is_unsettled else looks.done
+    if done.issuperset(shown):
+        outcomes = pool.gather(names, attempt.score)
+    else:
         findings = pool.gather(names, partial(attempt.examine, done))
         if scorer.is_unsettled and findings:
             scorer.skipped = None
             scorer.expect_tags(next(iter(findings.values())).has_tags)
         scorer.skipped = looks.skipped_label(findings, scorer.skipped)
         outcomes = pool.gather(names, attempt.score)
-        sound = [name for name in shown if name in outcomes and _is_sound(outcomes[name])]
-        looks.note(dict.fromkeys(set(sound) - done, Finding()) | findings, sound)
-    else:
-        outcomes = pool.gather(names, attempt.score)
-    for name in tasks.train:
-        fault = outcomes[name].own
-        if isinstance(fault, Fault) and fault.source == "labels" and _may_be_padding(race, batch):
+        looks.note(findings, [n for n in shown if n in outcomes and not outcomes[n].fault])
+    for name in tasks.train if scorer.skipped is None else ():
+        if (fault := outcomes[name].fault) and (fault.source, fault.kind) == ("labels", "error"):
             findings = pool.gather(names, attempt.examine_refused_label)
             scorer.skipped = looks.skipped_label(findings, None)
             looks.note(findings, ())
@@ -158,46 +118,27 @@ def _try(race: Race, batch: Batch, tasks: Tasks, attempt: Attempt) -> dict[str, 
     return outcomes
 
 
-def _may_be_padding(race: Race, batch: Batch) -> bool:
-    return race.scorer.reads_labels and race.scorer.skipped is None and isinstance(batch.y, Tensor)
-
-
-def _is_sound(outcome: Outcome) -> bool:
-    return not isinstance(outcome.own, Fault) and not isinstance(outcome.advice, Fault)
-
-
 def _assign_blame(
-    race: Race,
-    batch: Batch,
-    faults: Mapping[str, Fault],
-    failed: Mapping[str, Fault],
-    silent: set[str],
-    outcomes: Mapping[str, Outcome],
+    race: Race, batch: Batch, faults: Mapping[str, Fault], outcomes: Outcomes
 ) -> None:
     """Raises, with nothing changed, if the batch or the score is at fault."""
     roster, verdicts = race.roster, {}
     race.scorer.require_a_label(batch.y)
     # Advice comes first, as a score says more clearly than a loss what is wrong with a label.
-    for name, fault in sorted(faults.items(), key=lambda pair: pair[0] not in silent):
-        in_training = name not in silent
-        unable = failed if in_training else silent
-        # Those who have just coped need no trial.
-        coped = [
-            other
-            for other, outcome in outcomes.items()
-            if other not in unable
-            and isinstance(outcome.own if in_training else outcome.advice, Feedback)
-        ]
+    for name in sorted(faults, key=lambda name: not outcomes[name].is_silent):
+        trains = not outcomes[name].is_silent
+        unable = {n for n, each in outcomes.items() if each.is_silent or (trains and each.fault)}
+        coped = {
+            n for n, each in outcomes.items() if (each.own if trains else each.advice)
+        } - unable
         others = [other for other in roster.ranking() if other not in unable]
-        has_trained, strikes = roster.entries[name].updates > 0, roster.strikes.get(name)
         suspect = Suspect(
             name,
-            fault,
-            has_trained,
-            strikes=0 if strikes is None else strikes["count"],
-            is_new_draw=not has_trained and race.is_drawn(name),
-            witnesses=list(dict.fromkeys(coped + others)),
-            copes=partial(_copes, race, in_training, coped),
+            faults[name],
+            *roster.history(name),
+            is_drawn=race.is_drawn(name),
+            witnesses=sorted(others, key=lambda other: other not in coped),
+            copes=partial(_copes, race, trains, coped),
             can_advise=partial(race.serving.can_advise, name),
         )
         verdicts[name] = race.blame.strikes_allowed(suspect, batch)
@@ -205,30 +146,16 @@ def _assign_blame(
         roster.fail(name, faults[name].reason, allowed, quietly=race.is_drawn(name))
 
 
-def _copes(race: Race, in_training: bool, coped: list[str], name: str, batch: Batch) -> bool:
+def _copes(race: Race, trains: bool, coped: set[str], name: str, batch: Batch) -> bool:
     """Whether an expert can train on a batch, or else have its advice scored. Nothing changes."""
 
-    def trial(members: Members) -> dict[str, bool]:
-        if name not in members:
-            return {}
-        if in_training and not members[name].has_step:
-            tasks = Tasks(train=[name])
-        elif batch.scored[1] is None:
-            return {name: True}
-        else:
-            tasks = Tasks(advise=[name])
-        try:
-            attempt = Attempt(race.scorer, race.roster.entries, batch, tasks)
-            return {name: _is_sound(attempt.score(members)[name])}
-        finally:
-            if tasks.train:
+    def trial(members: Members) -> Outcomes:
+        if name in members and trains and not members[name].has_step:
+            try:
+                return Attempt(race, batch, Tasks(train=[name])).score(members)
+            finally:
                 members[name].rewind()
+        advise = [] if batch.scored[1] is None else [name]
+        return Attempt(race, batch, Tasks(advise=advise)).score(members)
 
-    return name in coped or race.pool.gather([name], trial)[name]
-
-
-def _replace_failed(race: Race, failed: Mapping[str, Fault]) -> None:
-    assert race.search is not None
-    error = race.roster.nobody_can_answer()
-    if not race.search.replace_failed(race):
-        raise error from next((fault.error for fault in failed.values()), None)
+    return name in coped or race.pool.gather([name], trial)[name].fault is None

@@ -1,18 +1,24 @@
 """Joins the experts' names to the scheduler's indices, and remembers who failed."""
 
+import json
 import logging
 import math
 import statistics
-from collections import deque
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, cast
 
 import numpy as np
 
 from mlcb_torch._common.locks import Lock
 from mlcb_torch._round.champion import Champion
-from mlcb_torch._storage.selector_state import EntryState, RankedBy, RosterState, StrikesState
+from mlcb_torch._storage.selector_state import (
+    ChampionState,
+    EntryState,
+    RankedBy,
+    RosterState,
+    StrikesState,
+)
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.results import Row
 from mlcb_torch.schedulers import Scheduler
@@ -43,7 +49,7 @@ class Entry:
     is_fixed: bool = False
     ranked_by: RankedBy | None = None
     params: dict[str, Any] = field(default_factory=dict)
-    seconds: deque[float] = field(default_factory=lambda: deque(maxlen=_TIMINGS_KEPT))
+    seconds: list[float] = field(default_factory=list)
     """What its last updates took, if they were timed."""
 
 
@@ -139,6 +145,11 @@ class Roster:
         reasons = {name: strikes["reason"] for name, strikes in self.strikes.items()}
         return all_failed(reasons | self.failures, for_good=not self.has_active())
 
+    def history(self, name: str) -> tuple[bool, int]:
+        """Whether it has trained, and its failures since its last good update."""
+        strikes = self.strikes.get(name)
+        return self.entries[name].updates > 0, 0 if strikes is None else strikes["count"]
+
     def has_active(self) -> bool:
         return len(self.entries) > len(self.failures)
 
@@ -182,18 +193,15 @@ class Roster:
 
     def contenders(self) -> list[str]:
         """Whose advice the scheduler would like to have scored."""
-        if not hasattr(self._scheduler, "contenders"):
-            return []
-        return list(map(self._names.__getitem__, self._scheduler.contenders()))
+        return list(map(self._names.__getitem__, self.tell("contenders") or ()))
 
     def rivals(self) -> list[str] | None:
-        if not hasattr(self._scheduler, "rivals"):
+        if (rivals := self.tell("rivals")) is None:
             return None
-        rivals = [self._names[index] for index in self._scheduler.rivals()]
-        if self.champion is not None and self.has_active():
-            rivals.insert(0, self._names[self._scheduler.ranking()[0]])
-            return [name for name in dict.fromkeys(rivals) if name != self.champion.name]
-        return rivals
+        # Behind a champion, the scheduler's leader is a rival too.
+        names = [self._names[index] for index in (*self._scheduler.ranking()[:1], *rivals)]
+        first = self.ranking()[:1]
+        return [name for name in names if name not in first]
 
     def unsized(self, names: Sequence[str]) -> list[str]:
         """Those of them whose size the scheduler is waiting for."""
@@ -236,34 +244,24 @@ class Roster:
         with self._lock:
             return function(*arguments)
 
-    def tell_costs(self, seconds: Mapping[str, float]) -> None:
-        for name, taken in seconds.items():
-            if (entry := self.entries[name]).updates:  # The first one also allocates and compiles.
-                entry.seconds.append(taken)
-                self.tell("tell_cost", entry.index, taken)
+    def tell_cost(self, name: str, seconds: float) -> None:
+        if (entry := self.entries[name]).updates:  # The first one also allocates and compiles.
+            entry.seconds = [*entry.seconds, seconds][-_TIMINGS_KEPT:]
+            self.tell("tell_cost", entry.index, seconds)
 
     def record(
-        self,
-        feedback: Mapping[str, Feedback],
-        advice: Mapping[str, Feedback],
-        advisor: str | None,
-        served: float,
+        self, feedback: Mapping[str, Feedback], advice: Mapping[str, Feedback], served: float
     ) -> None:
-        """End the round. `advisor` is given if what was served is its present advice."""
-        entries, scheduler = self.entries, self._scheduler
-        ranked, compared = {}, {}
-        for name, scores in feedback.items():
-            ranked[entries[name].index] = scores
+        """End the round."""
+        entries, ranked, compared = self.entries, {}, {}
         for name, scores in advice.items():
             compared[entries[name].index] = scores
+        for name, scores in feedback.items():
+            ranked[entries[name].index] = scores
+            entries[name].updates += not entries[name].is_fixed
         with self._lock:
-            if hasattr(scheduler, "tell_contenders"):
-                scheduler.tell_contenders(compared)
-            if advisor in feedback and hasattr(scheduler, "tell_advice"):
-                scheduler.tell_advice(entries[advisor].index, feedback[advisor], served)
-            scheduler.observe(ranked, served)
-            for name in feedback:
-                entries[name].updates += not entries[name].is_fixed
+            self.tell("tell_contenders", compared)
+            self._scheduler.observe(ranked, served)
 
     def clear_strikes(self, sound: Collection[str]) -> None:
         """At the end of a round in which these were scored."""
@@ -289,7 +287,7 @@ class Roster:
             admitted=self._admitted,
             failures=dict(self.failures),
             strikes={name: strikes.copy() for name, strikes in self.strikes.items()},
-            champion=None if self.champion is None else self.champion.state_dict(),
+            champion=None if self.champion is None else cast(ChampionState, asdict(self.champion)),
             scheduler=self._scheduler.state_dict(),
         )
 
@@ -308,7 +306,7 @@ class Roster:
             active = (name for name in self.entries if name not in self.failures)
             self.fixed = [name for name in active if self.entries[name].is_fixed]
             if self.champion is not None and state["champion"] is not None:
-                self.champion = Champion.from_state(state["champion"])
+                self.champion = Champion(**state["champion"])
             self._replace_champion()
 
     def _is_tried(self, name: str) -> bool:
@@ -336,21 +334,16 @@ class Roster:
 
 
 def _entry_state(entry: Entry) -> EntryState:
+    # What `torch.load(weights_only=True)` would refuse, such as a class, is kept as its text.
+    params = json.loads(json.dumps(entry.params, skipkeys=True, default=_as_json))
     return EntryState(
         index=entry.index,
         updates=entry.updates,
         is_fixed=entry.is_fixed,
         ranked_by=entry.ranked_by,
-        params=_storable(entry.params),
+        params=params,
     )
 
 
-def _storable(value: Any) -> Any:
-    """What `torch.load(weights_only=True)` would refuse, such as a class, is kept as its text."""
-    if isinstance(value, Mapping):
-        return {str(key): _storable(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_storable, value))
-    if isinstance(value, np.generic):
-        return _storable(value.item())
-    return value if value is None or type(value) in (bool, int, float, str) else str(value)
+def _as_json(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value)

@@ -51,7 +51,7 @@ class Measurement(NamedTuple):
 class Job(NamedTuple):
     """Several experts' outputs, to be scored against the same targets."""
 
-    outputs: Sequence[Any]
+    outputs: list[Any]
     """`OwnScores` are taken as they are, and a `Fault` stays one."""
     y: Any
     count_classes: bool = False

@@ -1,6 +1,5 @@
 """Answers a request with the advisor's advice, or with the next best's if the advisor fails."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -67,7 +66,9 @@ class Serving:
                         continue
                     batch.confirm()
                     failed[name] = found[name].reason
-                    allowed = self._blame.strikes_allowed(self._suspect(name, found), Batch(x))
+                    allowed = self._blame.strikes_allowed(
+                        self._suspect(name, found[name]), Batch(x)
+                    )
                     self.unsettled[name] = failed[name], allowed
                 if advice:
                     return advice
@@ -85,16 +86,13 @@ class Serving:
         advice = self._pool.gather([name], partial(stages.advise, batch, batch.x), serving)
         return not isinstance(advice[name], Fault)
 
-    def _suspect(self, name: str, found: dict[str, Any]) -> Suspect:
-        roster, strikes = self._roster, self._roster.strikes.get(name)
-        can_advise: Callable[..., bool] = partial(self.can_advise, serving=True)
+    def _suspect(self, name: str, fault: Fault) -> Suspect:
         return Suspect(
             name,
-            found[name],
-            has_trained=roster.entries[name].updates > 0,
-            strikes=0 if strikes is None else strikes["count"],
-            is_new_draw=False,
-            witnesses=[other for other in roster.ranking() if other != name],
-            copes=lambda other, batch: can_advise(other, batch.x),
-            can_advise=partial(can_advise, name),
+            fault,
+            *self._roster.history(name),
+            is_drawn=False,
+            witnesses=[other for other in self._roster.ranking() if other != name],
+            copes=lambda other, batch: self.can_advise(other, batch.x, serving=True),
+            can_advise=partial(self.can_advise, name, serving=True),
         )

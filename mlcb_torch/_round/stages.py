@@ -3,6 +3,8 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from functools import partial
+from types import FunctionType
 from typing import Any, NamedTuple
 
 from mlcb_torch._common.describing import describe
@@ -22,7 +24,8 @@ class Traits(NamedTuple):
 
     params: dict[str, Any]
     is_fixed: bool
-    step: str
+    is_repairable: bool
+    loss_scale: str
     """The same for two experts whose own losses are on one scale, as far as can be told."""
 
 
@@ -36,9 +39,9 @@ def traits(members: Members) -> dict[str, Traits]:
     found = {}
     for name, member in members.items():
         step, params = getattr(member.expert, "step", None), getattr(member.expert, "params", None)
-        is_its_own = step is None or hasattr(step, "__self__")
-        described = name if is_its_own else describe(step)
-        found[name] = Traits(dict(params or {}), member.is_fixed, described)
+        scale = describe(step) if isinstance(step, FunctionType | partial) else name
+        is_repairable = member.repairable is not None
+        found[name] = Traits(dict(params or {}), member.is_fixed, is_repairable, scale)
     return found
 
 

@@ -1,6 +1,6 @@
 """A selector's state as a stored format, and the earlier formats brought up to it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 FORMAT = 5
@@ -32,9 +32,9 @@ class ChampionState(TypedDict):
     batches: int
     examples: int
     bets: int
-    wealth: list[float]
+    wealth: Sequence[float]
     period_end: int
-    stakes: list[float]
+    stakes: Sequence[float]
 
 
 class RosterState(TypedDict):
