@@ -1,17 +1,16 @@
 """The keys `serve.*`: once the history is learned, answer requests over HTTP."""
 
-import errno
 import os
 import socket
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mlcb_torch._common.checks import whole_number
-from mlcb_torch.cli._config.errors import suggestion
+from mlcb_torch.cli._config.errors import check_keys
 
 if TYPE_CHECKING:
     from mlcb_torch._run.signals import StopRequest
@@ -33,8 +32,7 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"A token is no setting, as those are written to the run's folder. {_HOW_TO_GIVE_TOKEN}"
         )
-    for key in given.keys() - _KEYS:
-        raise ValueError(f"There is no key serve.{key}. {suggestion(key, _KEYS)}")
+    check_keys("serve", given, _KEYS)
     keys = {k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in given.items()}
     if whole_number("serve.port", keys["port"], 0) > 65535:
         raise ValueError(f"serve.port must be at most 65535, got {keys['port']}.")
@@ -99,10 +97,7 @@ class Server:
         )
         while stop.signal is None and self._thread.is_alive():
             time.sleep(0.1)
-            if stop.postponed:
-                with suppress(OSError):  # The journal has all that a checkpoint would.
-                    service.save()
-                stop.pass_on_postponed()
+            stop.pass_on_postponed()  # The journal has all that a checkpoint would add.
         self._http.close()
         service.close()
         if stop.signal is None:
@@ -143,11 +138,10 @@ def _listener(host: str, port: int) -> socket.socket:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family)
     except OSError as error:
-        if error.errno == errno.EADDRINUSE:
-            raise OSError(
-                f"Port {port} is in use. Stop what listens there, or choose another serve.port."
-            ) from None
-        raise OSError(f"Cannot listen on serve.host={host}, serve.port={port}: {error}.") from None
+        raise OSError(
+            f"Cannot listen on {host}, port {port}: {error.strerror}. Stop what listens there, or "
+            "choose another serve.port or serve.host."
+        ) from None
     # Connections inherit this. Without it, an answer's body can wait 40 ms behind its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener

@@ -48,7 +48,7 @@ class Learner:
         self.recent_loss: float | None = None
         """The score of what was served, averaged over about the last thousand labels."""
         self.has_batch = threading.Event()
-        self.queued = self._scored = 0
+        self.queued = self.unsaved = self._scored = 0
         self._queues: dict[str, deque[_Queued]] = {}
         self._lock = threading.Lock()
         covered, unlearned = state["labels"], set(state["unlearned"])
@@ -110,6 +110,7 @@ class Learner:
             if not self._queues[expert]:
                 del self._queues[expert]
             self.queued -= count
+            self.unsaved += count
             self._skipped += count * skipped
 
     def _learn(self, expert: str, examples: list[Example]) -> None:

@@ -87,7 +87,7 @@ class Service:
         codec: Mapping[str, Any] | Codec,
         folder: str | os.PathLike[str],
         *,
-        batch_size: int = 16,
+        batch_size: int = 32,
         max_wait: float = 2.0,
         max_requests: int = 100_000,
         max_age: float = 7 * 24 * 3600,
@@ -125,7 +125,7 @@ class Service:
             )
             selector.expect_end(None)
             selector.expect_drift(_AVERAGED_STEPS)
-            self._note_saved()
+            self._save_at, self._retry_at = time.monotonic() + self._save_every, 0.0
             if state is None:
                 self._save()
             self._opened = opened.pop_all()
@@ -312,7 +312,7 @@ class Service:
                 if now > swept_at + _TICK_SECONDS:
                     swept_at = now
                     self._try(_UNPRUNED, self._expire)
-                    if now >= self._retry_at and self._is_save_due(now):
+                    if self._is_save_due(now):
                         self._retry_at = now + _RETRY_SECONDS
                         self._try(_UNSAVED, self._save)
 
@@ -337,20 +337,16 @@ class Service:
             pass
 
     def _is_save_due(self, now: float) -> bool:
-        counts = self._learner.counts()
-        unsaved = counts["learned"] + counts["skipped"] - self._saved_labels
-        return unsaved >= (1 if now >= self._save_at else _LABELS_BETWEEN_SAVES)
+        enough = 1 if now >= self._save_at else _LABELS_BETWEEN_SAVES
+        return now >= self._retry_at and self._learner.unsaved >= enough
 
     def _save(self) -> None:
         self._learner.update_state(state := self._state)
         self._write(dict(state))
-        self._note_saved()
+        self._save_at, self._retry_at = time.monotonic() + self._save_every, 0.0
+        self._learner.unsaved = 0
         while self._journal.prune_some(min(state["unlearned"], default=state["labels"] + 1)):
             pass
-
-    def _note_saved(self) -> None:
-        self._save_at, self._retry_at = time.monotonic() + self._save_every, 0.0
-        self._saved_labels = self._state["labels"] - len(self._state["unlearned"])
 
 
 def check_limits(

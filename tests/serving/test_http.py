@@ -202,7 +202,7 @@ def test_bad_keys_are_refused_before_anything_binds(monkeypatch, keys, message):
 
 def test_a_port_in_use_and_a_missing_extra_are_named(send, monkeypatch):
     keys = KEYS | {"port": send.args[0]}
-    with pytest.raises(OSError, match=r"is in use.*another serve\.port"), _serve.listening(keys):
+    with pytest.raises(OSError, match=r"in use.*another serve\.port"), _serve.listening(keys):
         pass
     monkeypatch.setattr(_serve, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r"mlcb-torch\[serve\]"), _serve.listening(keys):
