@@ -53,7 +53,7 @@ def skip_graph_check(optimizer: Any) -> None:
 
 def writes_to(tensor: Tensor) -> int | None:
     """How often it was written to, if torch keeps count. A write through `.data` is not counted."""
-    return None if tensor.is_inference() else tensor._version
+    return None if nn.parameter.is_lazy(tensor) or tensor.is_inference() else tensor._version
 
 
 def touched_rows(gradient: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from mlcb_torch._common.seeding import BorrowedGenerators, reseed, step_seed
 from mlcb_torch._common.tensors import all_finite, detached
 from mlcb_torch._common.torch_private import BatchNorm
 from mlcb_torch.averaging import Averaging
-from mlcb_torch.experts._torch.averaged.check import warn_if_unlike
+from mlcb_torch.experts._torch.averaged.check import compare
 from mlcb_torch.experts._torch.averaged.model_copy import ModelCopy
 from mlcb_torch.experts._torch.averaged.served import Served, has_lazy_tensors
 from mlcb_torch.experts._torch.averaged.sparse_tables import take_rows
@@ -31,8 +31,8 @@ from mlcb_torch.losses import Loss
 
 _SUMMED_UPDATES = 3
 """In so many first updates, frozen weights are checked for writes that torch does not count."""
-_COMPARED_UPDATES = (4, 128)
-"""After these, the served copy is compared with the model. The first may have moved too little."""
+_COMPARED_UPDATES = (3, 32, 256)
+"""After these the served copy is compared with the model, as at first little may have moved."""
 
 
 class Setup(NamedTuple):
@@ -101,6 +101,7 @@ class Trainer:
         self._pending: _Pending | None = None
         self._bound: ModelCopy | None = None
         self._has_warned = False
+        self._report: Callable[[], None] | None = None
 
     def play(self, x: Any, y: Any) -> Any:
         with torch.enable_grad(), BorrowedGenerators(self.runner.device):
@@ -148,7 +149,7 @@ class Trainer:
         self.keep(loss, self.updater.take_gradients())
         return loss, detached(outputs)
 
-    def keep(self, loss: Tensor, gradients: Gradients) -> None:
+    def keep(self, loss: Tensor | None, gradients: Gradients) -> None:
         """For whoever has done the work of `backward` in another way."""
         assert self._pending is not None
         self._pending.loss, self._pending.gradients = loss, gradients
@@ -201,9 +202,12 @@ class Trainer:
             self._absorb(pending.x)
         self.updates += 1
         self._pending = self.step.gradient = None
+        if (report := self._report) is not None:
+            self._report = None
+            report()
         if self.updates in _COMPARED_UPDATES and pending.x is not None:
             with self.serving(pending.x):
-                warn_if_unlike(self.served, self.weights, self.runner, pending.x)
+                self._report = compare(self.served, self.weights, self.runner, pending.x)
 
     def follow(self, x: Any) -> ModelCopy:
         """Bring the served copy's structure up to date. Hold its lock."""

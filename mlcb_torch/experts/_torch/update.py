@@ -179,7 +179,7 @@ class Updater:
         before = [(weight, weight.clone()) for weight in self.moving(gradients)[0]]
         unused = [(w, value, writes_to(value)) for w, value in zip(*gradients, strict=True)]
 
-        def closure() -> Tensor:
+        def closure() -> Any:
             # The pass that was scored answers the first call, if nothing has changed since.
             is_current = bool(unused) and all(torch.equal(*pair) for pair in before)
             is_current &= all(w.grad is value and writes_to(value) == n for w, value, n in unused)

@@ -40,7 +40,7 @@ class Average:
         self._averaged: list[Buffer] = []
         self._copied: list[Buffer] = []
         for buffer in copy.buffers:
-            value = getattr(buffer.copied_layer, buffer.name, None)
+            value: Any = getattr(buffer.copied_layer, buffer.name, None)
             if buffer in self._vectors or (value is not None and id(value) in seen):
                 continue
             seen.add(id(value))

@@ -5,13 +5,16 @@ that has lost half of what was learned may still score well.
 """
 
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.libraries import HALVES
+from mlcb_torch._common.readback import later
 from mlcb_torch._common.seeding import BorrowedGenerators, reseed
 from mlcb_torch._common.tensors import leaves
 from mlcb_torch.experts._torch.averaged.served import Served
@@ -21,10 +24,11 @@ from mlcb_torch.experts._torch.runner import Runner
 from mlcb_torch.experts._torch.weights import Weights
 
 
-def warn_if_unlike(served: Served, weights: Weights, runner: Runner, x: Any) -> None:
+def compare(served: Served, weights: Weights, runner: Runner, x: Any) -> Callable[[], None] | None:
+    """Returns what warns of a difference. Call it a round later, when a device has been read."""
     assert served.copy is not None
     if served.copy.is_compiled:  # Another copy would be compiled again.
-        return
+        return None
     try:
         with BorrowedGenerators(runner.device):
             reference, tables = _reference(served, weights), served.average.tables_of_copy
@@ -38,18 +42,23 @@ def warn_if_unlike(served: Served, weights: Weights, runner: Runner, x: Any) -> 
                 expected = leaves(runner.run(reference, x))
     except Exception as error:  # A step's x need not be the model's input.
         reraise_interrupt(error)
-        return
+        return None
     is_coarse = runner.autocast or any(w.dtype in HALVES for w in weights.model.parameters())
     tolerance = 5e-2 if is_coarse else 1e-3
-    pairs = zip(advice, expected, strict=True)
-    if len(advice) != len(expected) or not all(_is_close(a, b, tolerance) for a, b in pairs):
-        warnings.warn(
-            f"What is served for an expert's {type(weights.model).__name__} does NOT answer as "
-            "that model does in eval mode with the same weights, so its predictions and its export "
-            "are wrong. Look for a cache that outlives a change of the weights, a fused path that "
-            "skips a layer, or random numbers in eval mode that are not torch's.",
-            stacklevel=2,
-        )
+    agreements = [later(_is_close(a, b, tolerance)) for a, b in zip(advice, expected, strict=False)]
+    name = type(weights.model).__name__
+
+    def warn_if_unlike() -> None:
+        if not all(agrees() for agrees in agreements):
+            warnings.warn(
+                f"What is served for an expert's {name} does NOT answer as that model does in eval "
+                "mode with the same weights, so its predictions and its export are wrong. Look for "
+                "a cache that outlives a change of the weights, a fused path that skips a layer, "
+                "or random numbers in eval mode that are not torch's.",
+                stacklevel=2,
+            )
+
+    return warn_if_unlike
 
 
 def _reference(served: Served, weights: Weights) -> nn.Module:
@@ -73,8 +82,8 @@ def _reference(served: Served, weights: Weights) -> nn.Module:
     return reference
 
 
-def _is_close(one: Tensor, other: Tensor, tolerance: float) -> bool:
+def _is_close(one: Tensor, other: Tensor, tolerance: float) -> Tensor:
     if one.shape != other.shape or not one.is_floating_point() or not one.numel():
-        return one.shape == other.shape
+        return torch.tensor(one.shape == other.shape)
     one, other = (each.nan_to_num(0, 0, 0) for each in (one, other))
-    return bool((one - other).abs().max() <= tolerance * other.abs().max())
+    return (one - other).abs().max() <= tolerance * other.abs().max()

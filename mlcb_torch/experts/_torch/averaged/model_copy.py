@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from mlcb_torch._common.libraries import unfuse
 from mlcb_torch._common.torch_private import is_compiled
-from mlcb_torch.experts._torch.averaged.settings import NestedSettings
 from mlcb_torch.experts._torch.averaged.watch import ABSENT, MODULE_TABLES, Change, Watch
 from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, is_statistic, slot_names
 from mlcb_torch.experts._torch.copying import Copier, keeping
@@ -34,7 +33,7 @@ class ModelCopy:
         model, self._adapter, self._modes = weights.model, weights.adapter, weights.modes
         self.all_weights = {id(weight): weight for weight in model.parameters()}
         self.shared = keeping(w for key, w in self.all_weights.items() if key not in weights.own)
-        copier = Copier(memo := dict(self.shared))
+        copier = Copier(dict(self.shared))
         self.model: nn.Module = copier.copy(model)
         self.is_sure = copier.is_sure
         """Or else the copy might run on the model's weights, which only running it can show."""
@@ -70,7 +69,6 @@ class ModelCopy:
         self._model_watch = Watch(layer for layer, _ in self.layers)
         self.is_compiled = any(is_compiled(layer) for layer, _ in self.layers)
         self.has_more_than_weights = bool(self.buffers or self._stateful)
-        self._settings = NestedSettings([layer for layer, _ in self.layers], memo)
 
     def run(self, forward: Callable[[nn.Module, Any], Any], x: Any) -> Any:
         """`forward(copy, x)`, undoing whatever that does to the copy, norm statistics apart."""
@@ -98,9 +96,6 @@ class ModelCopy:
         """Take over the attributes that were set on the model. False if a new copy is needed."""
         if list(map(_KIND, self._live)) != self._kinds:
             return False
-        if self._settings.pass_on():
-            self._copy_watch = None
-            self.recompute()
         if not self._model_watch.sees_change():
             return True
         changes = list(self._model_watch.changes())
@@ -108,10 +103,9 @@ class ModelCopy:
             return False
         memo = {id(a): b for a, b in (*self.layers, *self.weights.values())} | self.shared
         copier = Copier(memo)
-        for layer, is_attribute, key, _, new in changes:
-            if is_attribute and key != "training":
-                vars(memo[id(layer)])[key] = copier.copy(new)
-                self._settings.replace(layer, key, memo)
+        set_anew = [(c.layer, c.key) for c in changes if c.is_attribute and c.key != "training"]
+        for layer, name in (*set_anew, *self._model_watch.changed_within()):
+            vars(memo[id(layer)])[name] = copier.copy(vars(layer)[name])
         if self._adapter is not None or any(change.key == "training" for change in changes):
             self._set_modes()
         self.recompute()

@@ -3,13 +3,19 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from operator import is_
+from types import FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 ABSENT = object()
 MODULE_TABLES = frozenset(k for k, v in vars(nn.Module()).items() if isinstance(v, dict))
 """The attributes in which any module keeps its weights, buffers, layers and hooks."""
+_DEEPEST, _LONGEST = 3, 256
+"""Anything longer is taken for data or a log, which would be slow to follow."""
+_NO_SETTINGS = (nn.Module, Tensor, type, FunctionType, ModuleType, Optimizer, LRScheduler)
 
 
 class Change(NamedTuple):
@@ -22,7 +28,11 @@ class Change(NamedTuple):
 
 
 class Watch:
-    """Remembers what these layers hold, by identity. `caches` adds their other dicts."""
+    """Remembers what these layers hold, by identity.
+
+    With `caches` that includes their dicts, to be put back. Without, it includes the settings that
+    they keep a step away, as in `self.config.temperature` or a hook's object.
+    """
 
     def __init__(self, layers: Iterable[nn.Module], caches: bool = False) -> None:
         self._layers = layers = list(layers)
@@ -32,6 +42,15 @@ class Watch:
         ]
         self._empty = [table for _, table, held in self._tables if not held]
         self._views = [table.values() for _, table, held in self._tables if held]
+        own = {id(table) for _, table, _ in self._tables}
+        self._settings = [
+            (layer, name, view, list(view))
+            for layer in (() if caches else layers)
+            for name, value in vars(layer).items()
+            for root in (value.values() if id(value) in own else [value])
+            for view in _views_within(root, _DEEPEST)
+        ]
+        self._views += [view for _, _, view, _ in self._settings]
         self._held = list(chain.from_iterable(self._views))
 
     def sees_change(self) -> bool:
@@ -54,6 +73,12 @@ class Watch:
                 if old is not new:
                     yield Change(layer, table is vars(layer), key, old, new)
 
+    def changed_within(self) -> Iterator[tuple[nn.Module, str]]:
+        """The attributes that hold the same object as before, with other settings inside."""
+        for layer, name, view, held in self._settings:
+            if len(view) != len(held) or not all(map(is_, view, held)):
+                yield layer, name
+
     def undo(self) -> None:
         for _, table, held in self._tables:
             table.clear()
@@ -64,3 +89,15 @@ def _tables(layer: nn.Module, caches: bool) -> list[dict[Any, Any]]:
     attributes = vars(layer)
     named = (value for name, value in attributes.items() if caches or name in MODULE_TABLES)
     return [attributes, *(value for value in named if isinstance(value, dict))]
+
+
+def _views_within(value: Any, depth: int) -> Iterator[Any]:
+    """Live views of what a dict, a list or an object holds, and of what that holds in turn."""
+    value = value.__self__ if isinstance(value, MethodType) else value
+    if not depth or isinstance(value, _NO_SETTINGS):
+        return
+    table = value if isinstance(value, dict | list) else getattr(value, "__dict__", None)
+    if isinstance(table, dict | list) and len(table) <= _LONGEST:
+        yield (view := table.values() if isinstance(table, dict) else table)
+        for inner in view:
+            yield from _views_within(inner, depth - 1)

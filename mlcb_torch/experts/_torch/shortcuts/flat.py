@@ -11,7 +11,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from mlcb_torch._common.torch_private import copy_each_, skip_graph_check
 
@@ -29,7 +28,7 @@ class FlatStep:
         self._vectors, self._switches = vectors, _switches(group)
 
     @classmethod
-    def of(cls, optimizer: Optimizer, group: Any, weights: list[Tensor]) -> "FlatStep | None":
+    def of(cls, optimizer: Any, group: Any, weights: list[Tensor]) -> "FlatStep | None":
         largest = max(weights, key=Tensor.numel)
         state = optimizer.state.get(largest, {})
         if group.get("fused") or not largest.ndim or sum(map(Tensor.numel, weights)) > _CACHE_SIZED:

@@ -170,14 +170,15 @@ def _backward(graphs: list[_Graph], y: Any, outcomes: list[Any]) -> None:
 
 def _shared_loss(logits: list[Any], y: Tensor) -> Tensor | None:
     """Their mean cross-entropy, if they are ordinary logits and it is finite."""
-    shape = getattr(logits[0], "shape", ())
+    shape: Any = getattr(logits[0], "shape", ())
     if len(shape) != 2 or shape[0] != y.shape[0] or shape[1] == 1:
         return None
     for each in logits:
         if type(each) is not Tensor or each.shape != shape or each.dtype is not torch.float32:
             return None
+    joined = (torch.cat(logits), torch.cat([y] * len(logits))) if logits[1:] else (logits[0], y)
     try:
-        mean = functional.cross_entropy(torch.cat(logits), torch.cat([y] * len(logits)))
+        mean = functional.cross_entropy(*joined)
     except (IndexError, RuntimeError) as error:
         reraise_interrupt(error)
         return None

@@ -84,8 +84,11 @@ class QuickStep:
                 weights = [moving[place] for place in places]
                 if not weights or not all(map(is_plain, weights)):
                     continue
-                step = RowStep.of(kind) if sparse else direct_step(kind, group)
-                if step := step or (not sparse and FlatStep.of(optimizer, group, weights)):
+                if sparse:
+                    step: _GroupStep | None = RowStep.of(kind)
+                else:
+                    step = direct_step(kind, group) or FlatStep.of(optimizer, group, weights)
+                if step is not None:
                     yield index, step, weights, places
 
 
