@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import yaml
@@ -18,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from serving_toys import Recorder, call, free_port, wait_for, write_history
 
 from mlcb_torch import Selector
+from mlcb_torch._run.signals import StopRequest
 from mlcb_torch.cli import _serve
 from mlcb_torch.streams.table import TableStream
 
@@ -33,7 +33,7 @@ def _no_token(monkeypatch):
 @contextmanager
 def serving(folder, **keys):
     preprocessing = TableStream(write_history(folder, random.Random(0), 99), "kind").preprocessing()
-    stop, port = SimpleNamespace(signal=None, postponed=[]), free_port()
+    stop, port = StopRequest(), free_port()
     with _serve.listening(KEYS | keys | {"port": port}) as server:
         send = partial(call, port)
         assert send("/health")[0] == 503
