@@ -11,6 +11,9 @@ from mlcb_torch.testing import SchedulerSuite
 
 FOLDER = Path(__file__).parent.parent / "examples"
 PRINTS = {
+    "autoencoder.py": r"'code': 4, 'lr': 0.01.* new data: 0\.00\d",
+    "lightning_module.py": r"'width': 32, 'lr': 0.01.* new data: 0\.0\d\d",
+    "policies.py": r"race +[1-5]\d\d, .*equal_shares +\d+, ",
     "own_loop.py": r"\A(8|32) units, lr 0.01 .*error on new data: 0\.0\d\d",
     "late_labels.py": r"Tick 200: 'linear.* error 0\.[23].*Tick 600: 'network' leads, .* 0\.0\d\d",
     "fine_tuning.py": r"the lion: animal\nthe taxi: vehicle",
@@ -19,7 +22,8 @@ PRINTS = {
 
 
 def marks(example):
-    return [pytest.mark.slow] if "pretrained" in example.read_text("utf-8") else []
+    is_slow = re.search("pretrained|gymnasium", example.read_text("utf-8"))
+    return [pytest.mark.slow] if is_slow else []
 
 
 @pytest.mark.parametrize(

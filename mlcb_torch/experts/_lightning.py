@@ -36,7 +36,7 @@ _HOW_TO_GET = {
 
 def wrap(
     make_expert: Callable[..., Any],
-    module: nn.Module,
+    module: Any,
     *,
     batches_per_epoch: int | None = None,
     max_epochs: int | None = None,
@@ -47,8 +47,6 @@ def wrap(
 ) -> Any:
     """What `TorchExpert.from_lightning` does. `options` are those of `TorchExpert`."""
     own = _checked_members(module, ignore_hooks)
-    for name in options.keys() & {"loss", "step", "optimizer", "lr_scheduler"}:
-        raise TypeError(f"from_lightning takes no {name}, as the module brings its own.")
     accumulate = whole_number("accumulate", options.get("accumulate", 1))
     facts = _plan(accumulate, batches_per_epoch, max_epochs, max_steps)
     step = _TrainingStep(facts, _takes_index(module), has_forward="forward" in own)
@@ -60,10 +58,10 @@ def wrap(
             step.monitors.add(_checked_monitor(each, monitor))
     if schedules:
         every = options.get("lr_scheduler_every")
-        options["lr_scheduler"] = [each["scheduler"] for each in schedules]
         options["lr_scheduler_every"] = [_period(each, step.facts, every) for each in schedules]
-    params = {**getattr(module, "hparams", {}), **(options.pop("params", None) or {})}
-    step.expert = make_expert(module, optimizer, step=step, params=params, **options)
+    options["params"] = {**module.hparams, **(options.get("params") or {})}
+    schedulers = [each["scheduler"] for each in schedules] or None
+    step.expert = make_expert(module, optimizer, step=step, lr_scheduler=schedulers, **options)
     return step.expert
 
 

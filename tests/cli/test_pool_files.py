@@ -1,18 +1,19 @@
 """What a pool's file can say beyond a model and an optimizer: params, steps, ranges."""
 
+import shutil
+import signal
+from pathlib import Path
+
 import optuna
 import pytest
 import torch
+from cli_toys import FIXTURES, failure, mlcb, summary, write_config
 from omegaconf import OmegaConf
 
+from mlcb_torch.cli import predict
+from mlcb_torch.cli._config import spaces
 from mlcb_torch.cli._config.experts import build_pool
-from mlcb_torch.cli._config.pools import (
-    candidates,
-    read_space,
-    recipe_of,
-    recipes,
-    use_shipped_space,
-)
+from mlcb_torch.cli._config.pools import candidates, recipe_of, recipes, use_shipped_space
 from mlcb_torch.cli._config.settings import TopLevelKeys
 from mlcb_torch.cli._shipped import SHIPPED
 from mlcb_torch.streams.protocol import StreamInfo
@@ -36,7 +37,7 @@ def build(pool):
 
 
 def first_pixels(x):
-    return x.flatten(1)[:, :3]
+    return x.flatten(1)[:, :6]
 
 
 def test_params_come_from_the_grid_or_from_an_experts_own_settings():
@@ -68,10 +69,10 @@ def test_a_fixed_expert_names_its_function():
 
 @pytest.mark.filterwarnings("ignore:Choices for a categorical")
 def test_draws_keep_to_their_ranges_and_can_be_rebuilt_from_their_params():
-    study, space = optuna.create_study(sampler=optuna.samplers.RandomSampler(0)), read_space(SPACE)
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
     drawn = []
     for trial in (study.ask() for _ in range(40)):
-        recipe, params = space.candidate(lambda key, values: values.draw(trial, key))  # noqa: B023
+        recipe, params = spaces.draw(SPACE, trial)
         assert params == trial.params
         assert recipe_of(SPACE, "trial 3", params) == recipe
         assert 1e-4 <= recipe["optimizer"]["lr"] <= 0.1
@@ -113,13 +114,13 @@ def test_a_shipped_space_replaces_only_a_pool_that_nobody_chose(name, overrides,
         ({"model.dropout": {"low": 0, "high": 1}}, "only ever be 0 or 1"),
         ({"lr": []}, "lists no values"),
         ({"modle.dropout": [0.1]}, "Did you mean model"),
-        ({"models.mpl.dropout": [0.1]}, "Did you mean mlp"),
+        ({"models.mpl.dropout": [0.1]}, "unknown key mpl. Did you mean mlp"),
         ({"model": [MLP]}, "under pool.models"),
     ],
 )
 def test_a_bad_range_is_explained(space, message):
     with pytest.raises(ValueError, match=message):
-        candidates({"models": {"mlp": MLP}, "space": space})
+        build({"models": {"mlp": MLP}, "space": space})
 
 
 @pytest.mark.parametrize(
@@ -139,3 +140,50 @@ def test_a_bad_range_is_explained(space, message):
 def test_a_bad_pool_is_explained(pool, message):
     with pytest.raises(ValueError, match=message):
         build(pool)
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+SMALL = ("-cd", "conf", "pool=own", "stream.size=6")
+
+
+def test_a_search_resumes_exactly_and_reports_the_winners_params(elsewhere):
+    sampler = {"_target_": "optuna.samplers.RandomSampler"}
+    write_config(Path("conf/pool/own.yaml"), SPACE | {"sampler": sampler})
+    shutil.copytree(FIXTURES / "resume_conf/stream", "conf/stream")
+    run = ("-cd", "conf", "pool=own", "stream=bars", "batch_size=8", "rounds=50")
+    mlcb(*run, "hydra.run.dir=whole")
+    with pytest.raises(SystemExit):
+        mlcb(*run, f"stream.signal={signal.SIGINT.value}", "stream.at=25", "hydra.run.dir=halves")
+    assert summary("halves")["rounds"] < 30
+    mlcb(*run, "resume=halves")
+    assert summary("whole")["best_params"].keys() >= {"model", "lr", "accumulate"}
+    assert summary("halves")["experts"] == summary("whole")["experts"]
+
+
+def test_a_slip_in_one_model_of_a_space_is_not_passed_over(elsewhere, capsys):
+    write_config(Path("conf/pool/own.yaml"), SPACE | {"space": {"models.cnn.chanels": [4]}})
+    assert "Did you mean channels" in failure(capsys, *SMALL)
+
+
+def test_a_champion_serves_beside_a_space(elsewhere):
+    today = {"_target_": "mlcb_torch.experts.FixedExpert", "function": f"{__name__}.first_pixels"}
+    write_config(Path("conf/pool/own.yaml"), SPACE | {"experts": {"today": today}})
+    mlcb(*SMALL, "champion=today", "rounds=3", "hydra.run.dir=run")
+    assert summary("run")["best"] == "today"
+    assert len(summary("run")["experts"]) > 1
+
+
+@pytest.mark.slow
+def test_a_deadline_is_all_that_a_table_or_pictures_need_for_a_search(elsewhere, capsys):
+    rows = torch.randn(600, 2, generator=torch.Generator().manual_seed(0)).tolist()
+    Path("rows.csv").write_text("a,b,c\n" + "".join(f"{a},{b},{a > b}\n" for a, b in rows))
+    table = ("stream=table", "stream.path=rows.csv", "stream.target=c")
+    mlcb(*table, "seconds=600", "rounds=60", "hydra.run.dir=table")
+    mlcb("seconds=600", "rounds=20", "hydra.run.dir=pictures")
+    assert all("lr" in summary(run)["best_params"] for run in ("table", "pictures"))
+    assert all(summary(run)["best"].startswith("trial") for run in ("table", "pictures"))
+    assert predict.main(["table", "rows.csv", "-o", "answers.csv"]) == 0

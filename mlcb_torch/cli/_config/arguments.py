@@ -12,9 +12,12 @@ from hydra.errors import HydraException
 from mlcb_torch.cli._shipped import SHIPPED
 
 _NAMES = re.compile(
-    r"stream\.(target|text|path|root|sheet)|resume|champion|serve\.token_file|hydra\.\w+\.dir"
+    r"stream|pool|experiment|resume|champion|serve\.token_file|hydra\.\w+\.dir"
+    r"|stream\.(target|path|root|sheet)"
 )
-_LISTS_OF_NAMES = re.compile(r"stream\.(text|numeric|categorical|dates|free_text|ignore|missing)")
+_LISTS_OF_NAMES = re.compile(
+    r"stream\.(text|numeric|categorical|dates|free_text|ignore|missing|classes)"
+)
 """These two match the keys whose values name a column, a file or the like, so are no numbers."""
 _SIZES_LEFT_OPEN = "++sizes={{{}}}".format(
     ",".join(

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from hydra.errors import HydraException, OverrideParseException
@@ -59,7 +59,7 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(names)}."
 
 
-def check_keys(subject: str, settings: object, known: tuple[str, ...]) -> None:
+def check_keys(subject: str, settings: object, known: Collection[str]) -> None:
     if not isinstance(settings, Mapping):
         raise ValueError(f"{subject} must have the form key: value, got {settings!r}.")
     for key in settings:

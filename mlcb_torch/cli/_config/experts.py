@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -15,18 +15,17 @@ from torch.optim import Optimizer
 from mlcb_torch import Expert, TorchExpert, losses
 from mlcb_torch._common.checks import number
 from mlcb_torch._common.seeding import derived_seed, generator_states, restore_generators, seed_all
+from mlcb_torch.cli._config import spaces
 from mlcb_torch.cli._config.editions import PRESENT
 from mlcb_torch.cli._config.errors import blaming
 from mlcb_torch.cli._config.networks import build_model, fitted_if_torchvision, sizes
 from mlcb_torch.cli._config.optimizers import build_optimizers, build_schedule
-from mlcb_torch.cli._config.pools import Candidate, Ranges, candidates, read_space, recipe_of
+from mlcb_torch.cli._config.pools import Candidate, candidates, entries, recipe_of
 from mlcb_torch.cli._config.settings import TopLevelKeys
 from mlcb_torch.cli._config.specs import Spec, build, build_function, checked_target, locate
 from mlcb_torch.experts import FixedExpert
+from mlcb_torch.search import Space
 from mlcb_torch.streams.protocol import StreamInfo
-
-if TYPE_CHECKING:
-    from mlcb_torch.search import Space
 
 _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 _CLASS_WEIGHTS = ("weight", "pos_weight")
@@ -35,7 +34,7 @@ _CLASS_WEIGHTS = ("weight", "pos_weight")
 class Pool(NamedTuple):
     builders: dict[str, Callable[[], Expert]]
     """Of the experts that it lists. What each makes depends on the seed and its name alone."""
-    space: "Space | None"
+    space: Space | None
     rebuild: Callable[[str, Mapping[str, Any]], Expert]
     """Makes an untrained expert from its name and params, even one that a search has retired."""
 
@@ -52,7 +51,9 @@ def build_pool(
     for name, candidate in listed.items():
         _check_targets(f"The expert {name}", candidate.recipe)
     builders = {name: functools.partial(maker.make, name, listed[name]) for name in listed}
-    space = None if (ranges := read_space(pool)) is None else _space(ranges, maker)
+    space = _space(pool, maker) if entries(pool, "space") else None
+    if space is None and pool.get("sampler") is not None:
+        raise ValueError("pool.sampler draws from pool.space, which is empty.")
 
     def rebuild(name: str, params: Mapping[str, Any]) -> Expert:
         return maker.make(name, Candidate(recipe_of(pool, name, params), dict(params)))
@@ -150,19 +151,17 @@ class _ExpertMaker:
         return {name: weight for name, weight in weights.items() if weight.requires_grad}
 
 
-def _space(ranges: Ranges, maker: _ExpertMaker) -> "Space":
-    from mlcb_torch.search import Space
-
-    def build_draw(trial: Any) -> Expert:
-        candidate = ranges.candidate(lambda key, values: values.draw(trial, key))
-        return maker.make(f"trial {trial.number}", candidate)
-
+def _space(pool: Spec, maker: _ExpertMaker) -> Space:
     # A draw that fails is passed over, which would hide a slip in one model's settings.
-    for example in ranges.examples():
-        _check_targets("pool.space", example.recipe)
-    seed, spec = derived_seed(maker.settings.seed, "/space"), ranges.pool.get("sampler")
+    for outline in spaces.outlines(pool):
+        _check_targets("pool.space", outline)
+    seed, spec = derived_seed(maker.settings.seed, "/space"), pool.get("sampler")
     with blaming("pool.sampler"):
-        return Space(build_draw, None if spec is None else build(spec, seed=seed), seed)
+        return Space(
+            lambda trial: maker.make(f"trial {trial.number}", spaces.draw(pool, trial)),
+            None if spec is None else build(spec, seed=seed),
+            seed,
+        )
 
 
 def _check_targets(subject: str, recipe: Spec) -> None:
