@@ -19,7 +19,7 @@ from cli_toys import FIXTURES, failure, mlcb, summary, write_config, write_idx
 from hatchling.builders.wheel import WheelBuilder
 
 from mlcb_torch import MLCB, Selector, models, scores
-from mlcb_torch.bounds import HeavyTailed
+from mlcb_torch.bounds import Definition1
 from mlcb_torch.cli._config.arguments import for_hydra
 from mlcb_torch.cli._config.serving import build_score
 from mlcb_torch.cli._rebuild import rebuild_model
@@ -179,13 +179,13 @@ def test_parked_experts_wait_in_the_runs_folder(monkeypatch):
     assert sum(row["updates"] for row in summary("run")["experts"]) == 50
 
 
-def test_regression_is_clipped_at_three_unless_the_scheduler_is_unbounded():
-    info, misses = StreamInfo("regression", (1,), 1), torch.tensor([1.5, 6.0])
-    assert build_score(None, info, MLCB())(misses, torch.zeros(2)).tolist() == [0.25, 1]
-    assert build_score(None, info, MLCB(bound=HeavyTailed()))(misses, torch.zeros(2)).tolist() == [
-        0.25,
-        4,
-    ]
+@pytest.mark.parametrize(
+    ("scheduler", "clip", "worst"),
+    [(MLCB(), False, 4), (MLCB(), True, 1), (MLCB(bound=Definition1()), False, 1)],
+)
+def test_regression_is_clipped_at_three_only_where_that_is_needed(scheduler, clip, worst):
+    score = build_score(None, StreamInfo("regression", (1,), 1), scheduler, clip)
+    assert score(torch.tensor([1.5, 6.0]), torch.zeros(2)).tolist() == [0.25, worst]
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,16 @@ def test_a_grid_varies_the_arguments_of_a_step_that_is_named_by_its_path():
     assert params == {"step.alpha": 0.2}
 
 
+def test_a_nested_key_as_the_command_line_makes_it_overrides_a_dotted_one():
+    grid = {"model.hidden": [[8]], "model.dropout": [0.1], "model": {"hidden": 4, "dropout": None}}
+    assert list(candidates({"model": MLP, "grid": grid})) == ["hidden4"]
+    space = SPACE["space"] | {"models": {"mlp": {"hidden": [2]}}}
+    trial = optuna.trial.FixedTrial(
+        {"model": "mlp", "lr": 0.1, "accumulate": 2, "models.mlp.hidden": 2}
+    )
+    assert spaces.draw(SPACE | {"space": space}, trial).recipe["model"]["hidden"] == 2
+
+
 def test_a_fixed_expert_names_its_function():
     spec = {"_target_": "mlcb_torch.experts.FixedExpert", "function": f"{__name__}.first_pixels"}
     x = torch.randn(2, 1, 8, 8)

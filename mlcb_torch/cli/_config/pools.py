@@ -112,7 +112,7 @@ def combinations(pool: Spec) -> list[dict[str, str]]:
 def axes(pool: Spec, group: str) -> dict[str, Any]:
     """The keys of its `grid` or `space`, each with a list of values or, in a space, an interval."""
     found = {}
-    for key, given in entries(pool, group).items():
+    for key, given in entries({group: dict(_dotted(entries(pool, group)))}, group).items():
         (only_for, path), subject = split_axis(key), f"pool.{group}.{key}"
         check_keys(subject, {key if only_for and group == "grid" else path[0]: given}, _SETTINGS)
         for setting, name in only_for.items():
@@ -133,6 +133,16 @@ def split_axis(key: str) -> tuple[dict[str, str], list[str]]:
         if first == plural and len(rest) > 1:
             return {setting: rest[0]}, [setting, *rest[1:]]
     return {}, path if rest or first in _SETTINGS else ["optimizer", first]
+
+
+def _dotted(given: Spec, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """On the command line, `+pool.grid.model.hidden=[8]` nests what a file spells with dots."""
+    for key, value in given.items():
+        is_part = f"{prefix}{key}" in KEYS or prefix.removesuffix(".") in _NAMED.values()
+        if is_part and isinstance(value, Mapping) and not value.keys() & {"low", "_target_"}:
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _grid(pool: Spec) -> Iterator[tuple[str, Candidate]]:
