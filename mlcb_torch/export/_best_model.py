@@ -13,7 +13,7 @@ from mlcb_torch._storage.export import read_description, read_weights
 from mlcb_torch.export import _inputs
 from mlcb_torch.export._architecture import build_architecture
 from mlcb_torch.export._likeness import difference, outputs_of, plain_name, renamed
-from mlcb_torch.streams.table import encode_rows
+from mlcb_torch.streams.table._encode.new_rows import EncodedRows, encode_rows
 from mlcb_torch.streams.table._encode.records import decode_outputs
 
 log = logging.getLogger("mlcb_torch")
@@ -60,9 +60,7 @@ class BestModel:
         file_format = {name: value for name, value in file_format.items() if value is not None}
         keep = [keep] if isinstance(keep, str) else keep
         if kind in ("table", "text"):
-            batches: Iterator[Any] = encode_rows(
-                data, self._preprocessing, keep=keep, **file_format
-            )
+            batches = encode_rows(data, self._preprocessing, keep=keep, **file_format)
         elif kind != "image":
             raise ValueError(
                 "This run learned from generated data or from your own code, so it has no way to "
@@ -76,7 +74,7 @@ class BestModel:
             batches = _inputs.from_pictures(data, self._preprocessing)
         return (prediction for batch in batches for prediction in self._answers(batch))
 
-    def _answers(self, batch: _inputs.Inputs) -> Iterator[Prediction]:
+    def _answers(self, batch: EncodedRows) -> Iterator[Prediction]:
         outputs = outputs_of(self.model, batch.x).cpu().double().reshape(len(batch.x), -1)
         answers = decode_outputs(outputs.numpy(), self.labels, self._preprocessing)
         for (value, chances), kept, place, problem in zip(answers, *batch[1:], strict=True):

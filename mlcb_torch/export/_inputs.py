@@ -1,29 +1,22 @@
-"""New rows or pictures as batches of a model's inputs. One that cannot be read keeps its place."""
+"""New pictures as batches of a model's inputs. One that cannot be read keeps its place."""
 
 import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from mlcb_torch.streams.pictures import find_pictures, read_picture, standardise
+from mlcb_torch.streams.table._encode.new_rows import EncodedRows
 
 _BATCH_PICTURES, _BATCH_PIXELS = 64, 1 << 21
 
 
-class Inputs(NamedTuple):
-    x: Tensor
-    kept: list[dict[str, str]]
-    places: list[str]
-    problems: list[str | None]
-
-
 def from_pictures(
     path: str | os.PathLike[str], preprocessing: Mapping[str, Any]
-) -> Iterator[Inputs]:
+) -> Iterator[EncodedRows]:
     root, shape = Path(path).expanduser(), preprocessing["shape"]
     if not root.exists():
         raise FileNotFoundError(f"There is no picture or folder {root.absolute()}.")
@@ -42,4 +35,4 @@ def from_pictures(
                 problems[index] = str(error)
         x = standardise(pixels, preprocessing["mean"], preprocessing["std"])
         kept = [{"file": file.relative_to(folder).as_posix()} for file in batch]
-        yield Inputs(x, kept, list(map(str, batch)), problems)
+        yield EncodedRows(x, kept, list(map(str, batch)), problems)

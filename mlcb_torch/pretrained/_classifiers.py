@@ -1,6 +1,5 @@
 """A pretrained network under a new linear head, for texts or for pictures."""
 
-import functools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -96,7 +95,7 @@ def image_classifier(
     model = _pictures.fit_to_pictures(
         network,
         input_shape,
-        base.preparation if processor else base.preparation._replace(processor=None),
+        _pictures.own_preparation(base.network, {}, only_statistics=not processor),
         preprocessing or {},
         size=size,
         smallest=_SMALLEST_SIDE,
@@ -119,10 +118,6 @@ class _Base:
     device: torch.device
     tokenizers: dict[int | None, _texts.Tokenizer] = field(default_factory=dict)
     """By their `max_tokens`."""
-
-    @functools.cached_property
-    def preparation(self) -> _pictures.Preparation:
-        return _pictures.own_preparation(self.network, {})
 
     def is_untouched(self) -> bool:
         """Moving, casting or unfreezing one of its copies does the same to the shared weights."""

@@ -18,6 +18,7 @@ from mlcb_torch.pretrained._wrapper import Wrapper
 
 log = logging.getLogger("mlcb_torch")
 
+_UNCHANGED = ([0.0], [1.0])
 _UNRESIZED = {"do_resize": False, "do_center_crop": False}
 _TIMM_SETTINGS = ("interpolation", "crop_pct", "crop_mode", "mean", "std")
 
@@ -115,20 +116,23 @@ class Preparation(NamedTuple):
     processor: Mapping[str, Any] | None = None
 
 
-def own_preparation(network: Any, hub: Mapping[str, Any]) -> Preparation:
+def own_preparation(network: Any, hub: Mapping[str, Any], only_statistics: bool) -> Preparation:
     """That of the network's checkpoint, which `from_pretrained` found by the options `hub`."""
     if hasattr(network, "pretrained_cfg"):
         settings = library("timm.data").resolve_model_data_config(network)
-        return Preparation((settings["mean"], settings["std"]), json.loads(json.dumps(settings)))
+        processor = None if only_statistics else json.loads(json.dumps(settings))
+        return Preparation((settings["mean"], settings["std"]), processor)
     transformers, name = library("transformers"), network.name_or_path
     own, reason = Preparation(), ""
     for place in places_beside(hub) if name else ():
         try:
             stored, _ = transformers.ImageProcessingMixin.get_image_processor_dict(name, **place)
             if not stored.get("do_normalize", True):
-                own = Preparation(([0.0], [1.0]))
+                own = Preparation(_UNCHANGED)
             elif "image_mean" in stored:
                 own = Preparation((stored["image_mean"], stored["image_std"]))
+            if only_statistics:
+                return own
             loaded = transformers.AutoImageProcessor.from_pretrained(name, **place)
             return own._replace(processor=json.loads(loaded.to_json_string()))
         except (OSError, ValueError) as error:
@@ -150,40 +154,23 @@ def fit_to_pictures(
 ) -> PictureModel:
     """Pictures of `shape` reach the network in the first of the usual sizes that it takes."""
     channels, *sides = picture_shape(shape)
-    bare = without_adapters(network)
-    if timm is None:
-        config = bare.config
-        wanted, usual = getattr(config, "num_channels", 3), getattr(config, "image_size", 224)
-    else:
-        wanted, usual = (
-            timm["in_chans"],
-            timm.get("img_size", bare.pretrained_cfg["input_size"][1:]),
-        )
+    wanted, usual = _usual_input(without_adapters(network), timm)
     if channels not in (1, wanted):
         raise ValueError(f"The network takes {wanted} channels, but the pictures have {channels}.")
-    statistics, processor = own
-    if is_standardised := preprocessing.get("inputs") == "standardised":
-        statistics = processor = None
-    growth, usual = max(1, smallest / min(sides)), np.broadcast_to(usual, 2).tolist()
-    sizes = [[round(side * growth) for side in sides], usual]
-    sizes = sizes if size is None else [[whole_number("size", size)] * 2]
-    choices: list[tuple[list[int], Any]] = [(each, None) for each in sizes]
-    if processor is not None and timm is None:
-        choices = [(sides, processor)] * (size is None)
-        choices += [(each, {**processor, **_UNRESIZED}) for each in sizes]
-    elif processor is not None:  # Most of timm's networks take any size, and small ones are cheap.
-        is_own = [[wanted, *each] == processor["input_size"] for each in sizes]
-        choices = [
-            (sides, processor) if fits else (each, None)
-            for each, fits in zip(sizes, is_own, strict=True)
-        ]
-    for choice, steps in choices:
-        kept = is_standardised or (statistics is None and steps is None)
-        levels = ([0.0], [1.0]) if steps or kept else statistics
-        scale, shift = _conversion(levels, {} if kept else preprocessing, wanted)
-        model = PictureModel(
-            network, scale, shift, None if choice == sides else choice, timm, steps
-        )
+    if preprocessing.get("inputs") == "standardised" or own == Preparation():
+        own, preprocessing = Preparation(), {}  # They are passed on as they are.
+    growth = max(1, smallest / min(sides))
+    sizes: list[Any] = [[round(side * growth) for side in sides], usual]
+    if size is not None:
+        sizes = [[whole_number("size", size)] * 2]
+    elif own.processor is not None and timm is None:  # Most of timm's take a smaller size too.
+        sizes.insert(0, None)
+    for choice in sizes:
+        scaled, processor = _steps_to(choice, wanted, own.processor)
+        statistics = _UNCHANGED if processor else own.statistics or _UNCHANGED
+        scale, shift = _conversion(statistics, preprocessing, wanted)
+        scaled = None if scaled == sides else scaled
+        model = PictureModel(network, scale, shift, scaled, timm, processor)
         try:
             model.dry_run(torch.zeros(1, *shape, device=model.device))
         except (AssertionError, RuntimeError, ValueError) as error:
@@ -200,6 +187,27 @@ def picture_shape(shape: Sequence[int]) -> Sequence[int]:
             f"have shape {list(shape)}. Choose another pool."
         )
     return shape
+
+
+def _usual_input(network: Any, timm: Mapping[str, Any] | None) -> tuple[int, list[int]]:
+    """The channels and the [height, width] that the network was made for."""
+    if timm is None:
+        channels = getattr(network.config, "num_channels", 3)
+        size = getattr(network.config, "image_size", 224)
+    else:
+        channels = timm["in_chans"]
+        size = timm.get("img_size", network.pretrained_cfg["input_size"][1:])
+    return channels, np.broadcast_to(size, 2).tolist()
+
+
+def _steps_to(size: Any, channels: int, processor: Any) -> tuple[Any, Any]:
+    """The size to scale pictures to, and the processor to follow. Without `size`, that decides."""
+    if processor is None or channels not in (3, np.size(processor.get("image_mean"))):
+        return size, None
+    if "input_size" not in processor:
+        return size, processor if size is None else {**processor, **_UNRESIZED}
+    is_own = processor["input_size"] == [channels, *size]  # timm's transform always resizes.
+    return (None, processor) if is_own else (size, None)
 
 
 def _conversion(

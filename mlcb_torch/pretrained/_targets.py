@@ -72,7 +72,9 @@ def fitted(
     if _TIMM_NETWORK.fullmatch(inner["_target_"]) and hasattr(bare, "pretrained_cfg"):
         is_trained = bool(inner.get("pretrained") or inner.get("checkpoint_path"))
         options = {key: value for key, value in inner.items() if not key.startswith(_TIMM_LOADING)}
-        own = _preparation(bare, {}, is_basic) if is_trained else _pictures.Preparation()
+        own = (
+            _pictures.own_preparation(bare, {}, is_basic) if is_trained else _pictures.Preparation()
+        )
         recipe = timm_recipe(bare, options)
         wrapper = _pictures.fit_to_pictures(model, input_shape, own, preprocessing, timm=recipe)
     elif not comes_from("transformers", bare) or not hasattr(bare, "main_input_name"):
@@ -83,16 +85,11 @@ def fitted(
     elif (
         bare.main_input_name == "pixel_values" and len(input_shape) == 3 and not bare.can_generate()
     ):
-        own = _preparation(bare, inner, is_basic)
+        own = _pictures.own_preparation(bare, inner, is_basic)
         wrapper = _pictures.fit_to_pictures(model, input_shape, own, preprocessing)
     else:
         return model.train()  # The data set has prepared its inputs.
     return _with_outputs(wrapper, example, outputs)
-
-
-def _preparation(network: Any, hub: Spec, is_basic: bool) -> _pictures.Preparation:
-    own = _pictures.own_preparation(network, hub)
-    return own._replace(processor=None) if is_basic else own
 
 
 def _with_outputs(model: Wrapper, example: Any, outputs: int) -> Wrapper:

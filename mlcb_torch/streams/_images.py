@@ -45,7 +45,6 @@ class ImageStream(IndexedStream):
             "classification", shape, len(names), tuple(names), self.batches_per_pass
         )
         self._statistics = _statistics(train.pixels)
-        self._mean, self._std = self._statistics["mean"], self._statistics["std"]
 
     def training(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         return self._take(self._train, rows)
@@ -58,7 +57,8 @@ class ImageStream(IndexedStream):
         return {"kind": "image", "shape": shape, **self._statistics}
 
     def _take(self, split: Split, rows: np.ndarray) -> tuple[Tensor, Tensor]:
-        x = standardise(torch.from_numpy(split.pixels[rows]), self._mean, self._std)
+        pixels = torch.from_numpy(split.pixels[rows])
+        x = standardise(pixels, self._statistics["mean"], self._statistics["std"])
         return x, torch.from_numpy(split.labels[rows])
 
     def _shuffled(self, count: int, lap: int | None = None) -> np.ndarray:
@@ -70,25 +70,14 @@ class ImageStream(IndexedStream):
 def _statistics(pixels: np.ndarray) -> dict[str, list[float]]:
     """Each channel's mean and standard deviation, over evenly spaced images."""
     sample = pixels[:: math.ceil(len(pixels) / _SAMPLED_FOR_STATISTICS)]
-    if pixels.dtype != np.uint8:
-        return _deep_statistics(sample)
-    counts = np.zeros((pixels.shape[1], 256))
-    for image in sample:
-        counts += [np.bincount(channel.ravel(), minlength=256) for channel in image]
-    shares, levels = counts / counts.sum(axis=1, keepdims=True), np.arange(256) / 255
-    mean = (shares * levels).sum(axis=1)
-    std = np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(axis=1))
-    return {"mean": mean.round(4).tolist(), "std": np.where(std < 1e-3, 1.0, std).round(4).tolist()}
-
-
-def _deep_statistics(sample: np.ndarray) -> dict[str, list[float]]:
-    """Also the levels that a pretrained network is to see as black and white."""
-    rng = np.random.default_rng(0)
-    some = [rng.choice(image.reshape(len(image), -1), 1024, axis=1) for image in sample]
-    levels = np.hstack(some).astype(np.float64) / 255
-    std, (black, white) = levels.std(axis=1), np.quantile(levels, [0.001, 0.999])
-    return {
-        "mean": levels.mean(axis=1).tolist(),
-        "std": np.where(std < 1e-7, 1.0, std).tolist(),
-        "deep": [float(black), float(white)] if white > black else [0.0, 1.0],
-    }
+    levels = (image.reshape(len(image), -1).astype(np.float64) / 255 for image in sample)
+    mean, square = np.mean([(each.mean(axis=1), (each**2).mean(axis=1)) for each in levels], axis=0)
+    std = np.sqrt(np.maximum(square - mean**2, 0))
+    digits = 4 if pixels.dtype == np.uint8 else 8
+    std = np.where(std < 10 ** (1 - digits), 1.0, std)
+    found = {"mean": mean.round(digits).tolist(), "std": std.round(digits).tolist()}
+    if pixels.dtype != np.uint8:  # A pretrained network is to see these as black and white.
+        some = np.random.default_rng(0).integers(0, sample.shape, (100_000, 4))
+        black, white = (np.quantile(sample[tuple(some.T)], [0.001, 0.999]) / 255).tolist()
+        found["deep"] = [black, white] if white > black else [0.0, 1.0]
+    return found

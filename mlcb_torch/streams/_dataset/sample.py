@@ -17,14 +17,12 @@ from mlcb_torch.streams.protocol import StreamInfo
 
 def stream_info(sample: Examples, classes: Any, batches_per_pass: int | None) -> StreamInfo:
     x, y = sample
-    shape = (
-        tuple(tensors[0].shape[0 if isinstance(x, list) else 1 :]) if (tensors := leaves(x)) else ()
-    )
-    if y is None and classes is None:  # As many outputs as an autoencoder needs.
-        return StreamInfo("custom", shape, math.prod(shape), None, batches_per_pass)
+    tensors = leaves(x)  # In a list, each is one example.
+    shape = tuple(tensors[0].shape[0 if isinstance(x, list) else 1 :]) if tensors else ()
+    if classes is None and not isinstance(y, Tensor):
+        outputs = math.prod(shape) if y is None else 1  # As many as an autoencoder needs.
+        return StreamInfo("custom", shape, outputs, None, batches_per_pass)
     if classes is None:
-        if isinstance(y, list):
-            return StreamInfo("custom", shape, 1, None, batches_per_pass)
         if not y.is_floating_point():
             raise ValueError(
                 "The targets are whole numbers. Set `classes` to the number of classes or, to "
