@@ -66,7 +66,8 @@ def read_description(run_dir: str | os.PathLike[str]) -> dict[str, Any]:
         raise FileNotFoundError(f"There is no run folder {folder.absolute()}.")
     if not path.is_file():
         below = [*folder.glob(f"*/{DESCRIPTION}"), *folder.glob(f"*/*/{DESCRIPTION}")]
-        remedy = f"Give one run, such as {max(below).parent}" if below else "Let the run finish"
+        remedy = "A run writes it at its end, unless the winner is a fixed function"
+        remedy = f"Give one run, such as {max(below).parent}" if below else remedy
         raise FileNotFoundError(f"{folder} has no {DESCRIPTION}. {remedy}.")
     try:
         description = json.loads(path.read_bytes())
