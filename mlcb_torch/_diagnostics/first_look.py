@@ -105,7 +105,8 @@ class FirstLooks:
 
 _LIKE_PROBABILITIES = (
     "The outputs of %r look like probabilities, but the score reads them as logits, which ranks "
-    "them wrongly. Return their logarithm, or torch.logit of a single probability."
+    "them wrongly. Give a FixedExpert probabilities=True. Otherwise return their logarithm, or "
+    "torch.logit of a single probability."
 )
 _OTHER_CLASSES = (
     "The loss of %r does not raise the label's output in dimension 1, which is where the score "

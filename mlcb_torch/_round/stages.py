@@ -7,6 +7,8 @@ from functools import partial
 from types import FunctionType
 from typing import Any, NamedTuple
 
+import torch
+
 from mlcb_torch._common.describing import describe
 from mlcb_torch._common.index_guard import guarding_indices
 from mlcb_torch._common.interrupts import reraise_interrupt
@@ -17,6 +19,8 @@ from mlcb_torch._round.batch import Batch
 from mlcb_torch._round.scoring import require_servable
 
 Members = Mapping[str, Member]
+
+_CPU = torch.device("cpu")
 
 
 class Traits(NamedTuple):
@@ -64,7 +68,7 @@ def run(
         start = time.perf_counter() if timed else 0.0
         try:
             moved = list(map(batch.on, (device, device), inputs))
-            if device is None or device.type == "cpu" or not inputs:
+            if device is None or device == _CPU or not inputs:  # `device.type` is slow.
                 results = getattr(steps, stage)(list(experts.values()), *moved)
             else:
                 with guarding_indices(device):
