@@ -59,6 +59,7 @@ class Breeder:
         """A candidate with new weights, and the sampler's settings or some `near` another's."""
         if self.trials.has_waiting():
             return self._make(False, None, {})
+        near = near and self.trials.lineage(near)[0]["name"]  # Who started from scratch.
         while may_repeat or self.tally.repeats_in_a_row < _MOST_REPEATS:
             shifts = {} if near is None else self._shifts(self.trials.settings(near), 0.7)
             made = self._make(opening, near, shifts)

@@ -28,9 +28,11 @@ class Rules:
     promoted: float = 1 / 3
     promoted_when_stalled: float = 0.5
     patience: float = 1.6
-    """One has stalled once its work is this many times that at its best."""
+    """One has stalled once its work is this many times that at its last clear gain."""
     looks: int = 3
     """The most validations from one rung to the next."""
+    thrift: float = 1.5
+    """On the price of validating, which leaves room for the last one and for costly candidates."""
     neighbours: float = 0.5
     """The share of draws after the opening that are made near the leader."""
     charge: float = 0.7
@@ -149,8 +151,9 @@ class Contest:
             candidate.loss = math.inf
         if share == 1:
             candidate.own_best = min(candidate.own_best, candidate.loss)
-            if candidate.loss < candidate.best:
-                candidate.best, candidate.best_at = candidate.loss, candidate.work
+            candidate.best = min(candidate.best, candidate.loss)
+            if candidate.loss + self.ladder.clear_gain(candidate.loss) < candidate.mark:
+                candidate.mark, candidate.mark_at = candidate.loss, candidate.work
         candidate.judged_at = candidate.work
         value = candidate.own_best if candidate.own_best < math.inf else candidate.loss
         self.breeder.trials.note(name, "updates", candidate.updates)
@@ -179,7 +182,7 @@ class Contest:
 
     def _price(self, share: float) -> float:
         price = None if self.referee is None else self.referee.price(share)
-        return math.inf if price is None else price
+        return math.inf if price is None else RULES.thrift * price
 
     def _stint(self, host: Host, candidate: Candidate) -> float:
         """The work from one look at a candidate to the next: an even part of its way to a rung."""
@@ -205,7 +208,7 @@ class Contest:
         if now.validated != (self._price(1) < math.inf):  # Earlier losses are of another kind.
             now.validated, now.shares, self.ladder.losses = not now.validated, {}, []
             for candidate in self.living.values():
-                candidate.best = candidate.own_best = math.inf
+                candidate.best = candidate.own_best = candidate.mark = math.inf
         pair = [self.living[name] for name in now.duel if name in self.living]
         for candidate in self.living.values():
             since = candidate.work - candidate.judged_at
@@ -299,7 +302,7 @@ class Contest:
         return 2 * work
 
     def _has_stalled(self, candidate: Candidate) -> bool:
-        least = max(RULES.patience * candidate.best_at, 4 * self.ladder.unit)
+        least = max(RULES.patience * candidate.mark_at, 4 * self.ladder.unit)
         return candidate.best < math.inf and candidate.judged_at >= least
 
     def _may_climb(self, candidate: Candidate, leader_has_stalled: bool, opening: bool) -> bool:

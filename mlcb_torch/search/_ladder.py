@@ -1,8 +1,10 @@
 """Compares candidates at equal training: a rung of the ladder for each doubling of it."""
 
 import math
+import statistics
 from dataclasses import dataclass, field
 
+_CLEAR = 0.003
 _REMEMBERED = 32
 """How many losses a rung keeps. Older ones would set a bar that drifting data has made unfair."""
 
@@ -26,7 +28,9 @@ class Candidate:
     """Whether it has been granted the way to its next rung."""
     best: float = math.inf
     """Its and its ancestors' lowest loss on the whole validation set."""
-    best_at: float = 0.0
+    mark: float = math.inf
+    mark_at: float = 0.0
+    """The loss and the work at its last clear gain."""
     own_best: float = math.inf
 
 
@@ -49,6 +53,11 @@ class Ladder:
             losses[:] = [*losses[1 - _REMEMBERED :], candidate.rung_loss]
             candidate.rungs += 1
             candidate.climbing = False
+
+    def clear_gain(self, loss: float) -> float:
+        """A small share of this loss or, if that is less, of its lead over a usual newcomer."""
+        usual = statistics.median(self.losses[0]) if self.losses and self.losses[0] else math.inf
+        return _CLEAR * min(abs(loss), abs(usual - loss))
 
     def standing(self, candidate: Candidate) -> tuple[int, int]:
         """How many did better at its rung, and how many have been there."""

@@ -18,7 +18,7 @@ class Placed(BaseSampler):
     """Moves the values that are `known`, and spreads the others evenly from draw to draw.
 
     Args:
-        draw: Which point of the even sequence. Point 0 is the middle of every range.
+        draw: Which point of the even sequence. The first few keep near the middle of the ranges.
         shifts: How far to move each known value, as a signed share of its range.
     """
 
@@ -37,7 +37,8 @@ class Placed(BaseSampler):
         scale = _Scale(param_distribution)
         if param_name not in self._known:
             lap, place = divmod(len(trial.params), len(_STRIDES))
-            return scale.value((0.5 + self._draw * (lap + 1) * _STRIDES[place]) % 1)
+            offset = (0.5 + self._draw * (lap + 1) * _STRIDES[place]) % 1 - 0.5
+            return scale.value(0.5 + offset * min(0.4 + 0.15 * self._draw, 1))
         value, shift = self._known[param_name], self._shifts.get(param_name, 0.0)
         position = scale.position(value)
         if not shift and 0 <= position <= 1:

@@ -32,6 +32,12 @@ class _Storage(InMemoryStorage):
     """A candidate lives on once it has a value, so a finished trial may be given a better one."""
 
     get_best_trial = BaseStorage.get_best_trial
+    hides_heirs = False
+    """From a sampler, as settings that finish a training well may start one badly."""
+
+    def get_all_trials(self, *args: Any, **options: Any) -> list[FrozenTrial]:
+        trials = super().get_all_trials(*args, **options)
+        return [t for t in trials if "parent" not in t.user_attrs] if self.hides_heirs else trials
 
     def check_trial_is_updatable(self, trial_id: int, trial_state: TrialState) -> None:
         pass
@@ -66,6 +72,7 @@ class Trials:
         is_ours = near is not None or (opening and self._is_default)
         if is_ours:
             self.study.sampler = Placed(draw, {} if near is None else self[near].params, shifts)
+        self._storage.hides_heirs = True
         try:
             trial = self.study.ask()
             trial.set_user_attr("name", name)
@@ -73,7 +80,7 @@ class Trials:
             self._numbers[name] = trial.number
             yield trial
         finally:
-            self.study.sampler = sampler
+            self.study.sampler, self._storage.hides_heirs = sampler, False
 
     def settings(self, name: str) -> dict[str, bool]:
         """The settings that could be other than they are, and whether each is a real number."""
