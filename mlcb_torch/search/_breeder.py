@@ -1,6 +1,7 @@
 """Builds candidates: fresh draws, neighbours of the leader, and its heirs."""
 
 import logging
+import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
@@ -20,8 +21,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("mlcb_torch")
 
+Birth = tuple[Candidate, Expert]
+
 _MOST_FAILURES = 64
-"""In a row, before a search with no candidate left gives up."""
+"""In a row, before a search gives up drawing."""
 _SHIFT = 0.08, 0.2
 """How far a variation moves a setting, as a share of its range."""
 _MOST_REPEATS = 10
@@ -49,28 +52,34 @@ class Breeder:
     def has_given_up(self) -> bool:
         return self.tally.failures_in_a_row >= _MOST_FAILURES
 
+    @property
+    def is_exhausted(self) -> bool:
+        return self.tally.repeats_in_a_row >= _MOST_REPEATS
+
     def random(self) -> Random:
         """A generator for the next birth, so that there is none to save."""
         return Random(derived_seed(self.tally.seed, f"choices {self.tally.born}"))
 
-    def draw(
-        self, opening: bool, near: str | None = None, may_repeat: bool = True
-    ) -> tuple[Candidate, Expert] | None:
-        """A candidate with new weights, and the sampler's settings or some `near` another's."""
-        if self.trials.has_waiting():
+    def draw(self, opening: bool, leader: str | None = None) -> Birth | None:
+        """A candidate with new weights, and the sampler's settings or some near `leader`'s first.
+
+        None if it fails, or repeats an earlier one while there may be others.
+        """
+        tally, trials = self.tally, self.trials
+        if trials.has_waiting():
             return self._make(False, None, {})
-        near = near and self.trials.lineage(near)[0]["name"]  # Who started from scratch.
-        while may_repeat or self.tally.repeats_in_a_row < _MOST_REPEATS:
-            shifts = {} if near is None else self._shifts(self.trials.settings(near), 0.7)
-            made = self._make(opening, near, shifts)
-            if made is None or self.tally.repeats_in_a_row >= _MOST_REPEATS:
-                return made
-            if not self.trials.is_repeat(made[0].name):
-                self.tally.repeats_in_a_row = 0
-                return made
-            self.tally.repeats_in_a_row += 1
-            self.trials.close(made[0].name, "PRUNED")
-            opening, near = True, None
+        near = (
+            None if leader is None or tally.repeats_in_a_row else trials.lineage(leader)[0]["name"]
+        )
+        shifts = {} if near is None else self._shifts(trials.settings(near), 0.7)
+        birth = self._make(opening or tally.repeats_in_a_row > 0, near, shifts)
+        if birth is None or self.is_exhausted:
+            return birth
+        if not trials.is_repeat(birth[0].name):
+            tally.repeats_in_a_row = 0
+            return birth
+        tally.repeats_in_a_row += 1
+        trials.close(birth[0].name, "PRUNED")
         return None
 
     def heirs_shifts(self, parent: str) -> dict[str, float]:
@@ -78,9 +87,7 @@ class Breeder:
         known, settings = self.tally.keeps_shapes, self.trials.settings(parent)
         return self._shifts({k: real for k, real in settings.items() if known.get(k, True)}, 0.25)
 
-    def heir(
-        self, host: Host, parent: Candidate, shifts: Mapping[str, float]
-    ) -> tuple[Candidate, Expert] | None:
+    def heir(self, host: Host, parent: Candidate, shifts: Mapping[str, float]) -> Birth | None:
         """A candidate that goes on from `parent`'s weights with other settings, if they fit."""
         if self.trials.has_waiting() or not (
             made := self._make(False, parent.name, shifts, parent)
@@ -109,6 +116,7 @@ class Breeder:
             reraise_interrupt(cause)
             if not self.tally.failures:
                 self.first_error = cause
+                traceback.clear_frames(cause.__traceback__)  # They may hold a model.
             cause = f"{type(cause).__name__}: {cause}"
         if not self.tally.failures:
             log.warning(
@@ -138,7 +146,7 @@ class Breeder:
         near: str | None,
         shifts: Mapping[str, float],
         parent: Candidate | None = None,
-    ) -> tuple[Candidate, Expert] | None:
+    ) -> Birth | None:
         tally, name = self.tally, f"trial {self.tally.born}"
         # An heir has its parent's seed, so that weights which are drawn and then frozen agree.
         seed = derived_seed(tally.seed, name) if parent is None else parent.seed

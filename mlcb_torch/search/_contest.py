@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from mlcb_torch.experts import Expert
-from mlcb_torch.search._breeder import Breeder
+from mlcb_torch.search._breeder import Birth, Breeder
 from mlcb_torch.search._ladder import Candidate, Ladder
 from mlcb_torch.search.protocol import Host, Referee
 
@@ -24,6 +23,7 @@ class Rules:
     trials_until: float = 0.45
     trials_share: float = 0.4
     """Of the rounds between those two times."""
+    stalled_trials_until: float = 0.95
     duels_until: float = 0.6
     promoted: float = 1 / 3
     promoted_when_stalled: float = 0.5
@@ -119,7 +119,7 @@ class Contest:
         return bool(gone)
 
     def admit(
-        self, host: Host, made: tuple[Candidate, Expert] | None, leader: Candidate | None = None
+        self, host: Host, made: Birth | None, leader: Candidate | None = None
     ) -> Candidate | None:
         if made is None:
             return None
@@ -214,8 +214,9 @@ class Contest:
             since = candidate.work - candidate.judged_at
             at_rung = candidate.work >= self.ladder.height(candidate.rungs)
             if at_rung or candidate in pair or since >= 0.6 * self._stint(host, candidate):
+                if not candidate.rungs or candidate in pair:
+                    self.breeder.tally.failures_in_a_row = 0
                 self.judge(host, candidate, self._share(host, candidate.rungs))
-                self.breeder.tally.failures_in_a_row = 0
         if now.duel:
             self._end_duel(host, pair)
         for candidate in self.living.values():
@@ -245,9 +246,13 @@ class Contest:
         now, leader = self.now, self.leader(host)
         spent = self.referee.spent() if self.referee else 0.0
         draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
-        opening = self.breeder.tally.draws < draws and spent < RULES.opening_ends
+        opening = self.ladder.entrants < draws and spent < RULES.opening_ends
         stalled = self._has_stalled(leader)
-        if opening or stalled or 0 < spent < RULES.trials_alone_until:
+        if (
+            opening
+            or (stalled and spent < RULES.stalled_trials_until)
+            or 0 < spent < RULES.trials_alone_until
+        ):
             share = 1.0
         elif spent:
             share = RULES.trials_share if spent < RULES.trials_until else 0.0
@@ -256,10 +261,9 @@ class Contest:
         in_debt = now.debt > max(2 * self.ladder.unit, 0.05 * now.rounds)
         if not in_debt and (share == 1 or (share and now.trials_lead <= 0)):
             self._start_trials(host, leader, opening, may_repeat=stalled or not spent)
-        if now.goals:
-            work = max(goal - self.living[name].work for name, goal in now.goals.items())
+            work = max((goal - self.living[n].work for n, goal in now.goals.items()), default=0)
             now.trials_lead += (1 - share) * work
-            return
+            return  # If no draw came of it, the scheduler has one round before the next attempt.
         work, now.rest = self._stint(host, leader), now.rest - 1
         if now.rest < 0 and spent < RULES.duels_until and not in_debt:
             work = self._start_duel(host, leader) or work
@@ -269,20 +273,18 @@ class Contest:
 
     def _start_trials(self, host: Host, leader: Candidate, opening: bool, may_repeat: bool) -> None:
         """Each slot goes to one that has earned its next rung, or else to a new draw."""
-        stalled, goals = self._has_stalled(leader), self.now.goals
+        breeder, goals, stalled = self.breeder, self.now.goals, self._has_stalled(leader)
         due = [c for c in self.living.values() if self._may_climb(c, stalled, opening)]
         due.sort(key=lambda c: (-c.rungs, c.rung_loss))
+        if breeder.has_given_up or (breeder.is_exhausted and not may_repeat):
+            due += sorted(self.living.values(), key=lambda c: (c.rungs, c.rung_loss))
         for _ in range(host.budget):
-            candidate = due.pop(0) if due else None
-            if candidate is None:
-                is_near = not opening and self.breeder.random().random() < RULES.neighbours
-                made = self.breeder.draw(opening, leader.name if is_near else None, may_repeat)
-                candidate = self.admit(host, made, leader)
-            if candidate is None:  # The draw failed, or the space has no more to offer.
-                idle = [c for c in self.living.values() if c.name not in goals]
-                candidate = min(idle, key=lambda c: (c.rungs, c.rung_loss), default=leader)
-            candidate.climbing = True
-            goals[candidate.name] = candidate.work + self._stint(host, candidate)
+            is_near = not opening and breeder.random().random() < RULES.neighbours
+            near = leader.name if is_near else None
+            chosen = due.pop(0) if due else self.admit(host, breeder.draw(opening, near), leader)
+            if chosen is not None:
+                chosen.climbing = True
+                goals[chosen.name] = chosen.work + self._stint(host, chosen)
 
     def _start_duel(self, host: Host, leader: Candidate) -> float:
         """The leader and an heir train alike. Returns their work, or 0 if there is no heir."""

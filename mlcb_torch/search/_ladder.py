@@ -40,6 +40,10 @@ class Ladder:
     """The work that reaches the first rung."""
     losses: list[list[float]] = field(default_factory=list)
 
+    @property
+    def entrants(self) -> int:
+        return len(self.losses[0]) if self.losses else 0
+
     def height(self, rung: int) -> float:
         """The work that reaches a rung, counted from 0."""
         return self.unit * 2**rung if rung >= 0 else 0.0
@@ -56,7 +60,7 @@ class Ladder:
 
     def clear_gain(self, loss: float) -> float:
         """A small share of this loss or, if that is less, of its lead over a usual newcomer."""
-        usual = statistics.median(self.losses[0]) if self.losses and self.losses[0] else math.inf
+        usual = statistics.median(self.losses[0]) if self.entrants else math.inf
         return _CLEAR * min(abs(loss), abs(usual - loss))
 
     def standing(self, candidate: Candidate) -> tuple[int, int]:
