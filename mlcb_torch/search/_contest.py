@@ -265,7 +265,8 @@ class Contest:
             now.trials_lead += (1 - share) * work
             return  # If no draw came of it, the scheduler has one round before the next attempt.
         work, now.rest = self._stint(host, leader), now.rest - 1
-        if now.rest < 0 and spent < RULES.duels_until and not in_debt:
+        has_spare_slot = now.validated and host.budget > 1
+        if not in_debt and (has_spare_slot or (now.rest < 0 and spent < RULES.duels_until)):
             work = self._start_duel(host, leader) or work
         if not now.goals:
             now.open_rounds = math.ceil(work / self._charge(host, leader.name))
