@@ -1,20 +1,16 @@
 """Suggests drift mode, once, when the served loss rises as it does when the data changes."""
 
 import logging
-from typing import TypedDict
+from collections.abc import Mapping
+from typing import Any
 
 from mlcb_torch.results import RoundResult
-from mlcb_torch.schedulers._alarm import Watch, excess_after, new_watch
+from mlcb_torch.schedulers._alarm import excess_after, new_watch
 
 _THRESHOLD = 24.0
 """Drift mode's own, so the hint comes when that mode would have acted."""
 
 log = logging.getLogger("mlcb_torch")
-
-
-class DriftHintState(TypedDict):
-    watch: Watch
-    given: bool
 
 
 class DriftHint:
@@ -30,8 +26,8 @@ class DriftHint:
                 "scheduler=drift, which forgets old evidence."
             )
 
-    def state_dict(self) -> DriftHintState:
+    def state_dict(self) -> dict[str, Any]:
         return {"watch": self._watch.copy(), "given": self._given}
 
-    def load_state_dict(self, state: DriftHintState) -> None:
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._watch, self._given = state["watch"].copy(), state["given"]

@@ -69,7 +69,7 @@ class Feed:
         return batch
 
     def observe(self, result: RoundResult, batch: Batch) -> None:
-        validator, is_new = self._loop.validator, batch.score_on is None
+        course, validator, is_new = self._loop.course, self._loop.validator, batch.score_on is None
         self.totals.add(result, None if is_new else rows_in(batch.x, batch.y))
         validator.sample = batch[:2]
         # A first pass cannot overfit, and all its held-out rows are kept for the final figure.
@@ -77,19 +77,11 @@ class Feed:
             validator.begin(batch[:2])
         if self._patience is not None:
             self._patience.observe(result.round, validator)
+            course.is_cut_short = self._patience.is_spent
+        if course.limits.seconds is not None:
+            course.closing_seconds = min(self._closing_seconds(), course.limits.seconds / 2)
         if self._drift_hint is not None and is_new and result.examples:
             self._drift_hint.observe(result)
-
-    def is_finished(self) -> bool:
-        return self._patience is not None and self._patience.is_spent
-
-    def closing_seconds(self) -> float:
-        """A held-out row takes about a third of what a trained one does, and may be read twice."""
-        course = self._loop.course
-        trained_rows = max(self.totals.examples, 1) / max(course.rounds, 1)
-        held_out = getattr(self._stream, "held_out_count", _GENERATED_ROWS) / trained_rows
-        seconds = _PICTURE_SECONDS + 2 * self.saving_seconds + course.pace() * held_out / 3
-        return min(seconds, (course.limits.seconds or 0) / 2)
 
     def state_dict(self) -> dict[str, Any]:
         position = self._stream.state_dict() if self._position is None else self._position
@@ -102,3 +94,13 @@ class Feed:
         for key, part in self._parts.items():
             if part is not None and state[key] is not None:
                 part.load_state_dict(state[key])
+        self._loop.course.is_cut_short = self._patience is not None and self._patience.is_spent
+
+    def _closing_seconds(self) -> float:
+        """A held-out row takes about a third of what a trained one does."""
+        course, held_out = (
+            self._loop.course,
+            getattr(self._stream, "held_out_count", _GENERATED_ROWS),
+        )
+        per_row = course.pace() * course.rounds / max(self.totals.examples, 1)
+        return _PICTURE_SECONDS + 2 * self.saving_seconds + per_row * held_out / 3

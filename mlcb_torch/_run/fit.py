@@ -154,9 +154,3 @@ class _OwnBatches:
             validator.begin(batch[:2])
             if validator.is_active and self._earlier is not None:
                 validator.reconsider(self._earlier)
-
-    def is_finished(self) -> bool:
-        return False
-
-    def closing_seconds(self) -> float:
-        return 0.0

@@ -44,6 +44,10 @@ class Course:
         self.elapsed = 0.0
         """The seconds used at the last reading of the clock."""
         self.grace = _GRACE_SECONDS + _GRACE_SHARE * (limits.seconds or 0)
+        self.closing_seconds = 0.0
+        """What the work after the last validation will take."""
+        self.is_cut_short = False
+        """Set to end the run for a reason that its limits do not state."""
         self._has_ended = False
         self._first_reading: tuple[int, float] | None = None
         self._slow_rounds: dict[str, float] = {}
@@ -82,24 +86,18 @@ class Course:
         seconds = self.elapsed - elapsed
         return max(seconds - idle, seconds / 2) / max(self.rounds - rounds, 1)
 
-    def seconds_left(self, reserve: float) -> float:
-        """For training, with `reserve` kept for the end, and room for the slowest expert's step."""
-        assert self.limits.seconds is not None
-        overrun = max(self._slow_rounds.values(), default=self.grace) - self.grace
-        return self.limits.seconds - self.elapsed - reserve - overrun
-
-    def is_out_of_time(self, reserve: float) -> bool:
+    def is_over(self, reserve: float) -> bool:
         """There is always one round, so that there is always a model."""
         if self.is_timed and self.rounds > self.limits.start:
-            self._has_ended = self.seconds_left(reserve) <= 0
-        return self._has_ended
+            self._has_ended = self._seconds_left(reserve) <= 0
+        return self._has_ended or self.is_cut_short or self.rounds == self.limits.rounds
 
     def rounds_left(self, reserve: float) -> float | None:
         ends: list[float] = []
         if (last := self.planned_end) is not None:
             ends.append(last - self.rounds)
         if self.is_timed and (pace := self.pace()):
-            ends.append(max(self.seconds_left(reserve) / pace, 1))
+            ends.append(max(self._seconds_left(reserve) / pace, 1))
         return min(ends, default=None)
 
     @property
@@ -112,3 +110,8 @@ class Course:
         start, last, seconds = self.limits.start, self.planned_end, self.limits.seconds
         by_rounds = 0.0 if last is None else (self.rounds - start) / (last - start)
         return min(max(by_rounds, 0.0 if seconds is None else self.elapsed / seconds), 1.0)
+
+    def _seconds_left(self, reserve: float) -> float:
+        """With `reserve` kept for the last validation, and room for the slowest expert's step."""
+        overrun = max(self._slow_rounds.values(), default=self.grace) - self.grace
+        return (self.limits.seconds or 0) - self.elapsed - reserve - self.closing_seconds - overrun

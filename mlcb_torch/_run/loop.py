@@ -32,12 +32,6 @@ class Source(Protocol):
     def observe(self, result: RoundResult, batch: Batch) -> None:
         """Called after each round."""
 
-    def is_finished(self) -> bool:
-        """Whether the run is over for a reason that its limits do not state."""
-
-    def closing_seconds(self) -> float:
-        """What the work after the last validation will take."""
-
 
 @dataclass(frozen=True)
 class Checkpoints:
@@ -99,16 +93,13 @@ class Loop:
         save: Callable[[], None],
         bar: tqdm,
     ) -> None:
-        course, validator = self.course, self.validator
+        course, allowance = self.course, self.validator.allowance
         redraw_seconds = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
         redraw_at, save_at = 0.0, time.monotonic() + checkpoints.seconds
         result, at_multiple = None, False
-        while course.rounds != course.limits.rounds and not source.is_finished():
-            began, validating = course.read_clock(), validator.allowance.used
-            reserve = (
-                validator.allowance.cost + source.closing_seconds() if course.is_timed else 0.0
-            )
-            if course.is_out_of_time(reserve):
+        while True:
+            began, validating = course.read_clock(), allowance.used
+            if course.is_over(reserve=allowance.cost):
                 break
             now = time.monotonic()
             wish_to_save = now >= save_at or bool(stop.postponed)
@@ -129,11 +120,10 @@ class Loop:
                 raise
             if batch is None:
                 break
-            result = self._round(batch, reserve)
-            took = course.read_clock() - began - (validator.allowance.used - validating)
-            course.add(result, took)
+            result = self._round(batch)
+            course.add(result, course.read_clock() - began - (allowance.used - validating))
             source.observe(result, batch)
-            validator.check()
+            self.validator.check()
             at_multiple = checkpoints.rounds is not None and not result.round % checkpoints.rounds
             if now >= redraw_at:
                 self._draw(bar, result)
@@ -141,10 +131,10 @@ class Loop:
         if result is not None:
             self._draw(bar, result)
 
-    def _round(self, batch: Batch, reserve: float) -> RoundResult:
+    def _round(self, batch: Batch) -> RoundResult:
         selector, course = self.selector, self.course
         if self.plans_for_end:
-            left = course.rounds_left(reserve)
+            left = course.rounds_left(reserve=self.validator.allowance.cost)
             selector.expect_end(left, charge_time=course.is_timed, serves=self.serves)
         try:
             return selector.update(batch.x, batch.y, score_on=batch.score_on)

@@ -8,10 +8,8 @@ from typing import Any, cast
 import torch
 import torch.distributed as dist
 
-from mlcb_torch import Expert, Selector
+from mlcb_torch import Selector
 from mlcb_torch.distributed import DistributedSelector
-
-Builders = Mapping[str, Callable[[], Expert]]
 
 _POLL_SECONDS, _POLL_SHARE = 0.1, 0.02
 """Ranks ask each other whether to stop or save this often, or after this share of their rounds."""
@@ -25,17 +23,6 @@ class Ranks:
     @property
     def leads(self) -> bool:
         return self.rank == 0
-
-    def new_selector(self, builders: Builders, space: Any, budget: int, **options: Any) -> Selector:
-        if space is not None:
-            selector = Selector(space, budget, **options)
-            for name, builder in builders.items():
-                selector.add(name, builder())
-            return selector
-        if options.get("park") is not None:
-            return Selector(builders, budget, **options)
-        # Built now, so that a mistake in the pool shows before the first round.
-        return Selector({name: builder() for name, builder in builders.items()}, budget, **options)
 
     def agree(self, stop_signal: int, save: bool) -> tuple[int, bool]:
         """Called before each round. All ranks hear of one rank's wish in the same round."""
@@ -61,11 +48,6 @@ class SeveralRanks(Ranks):
         self.rank, self.count = dist.get_rank(), dist.get_world_size()
         self._calls = self._last_poll = self._next_poll = 0
         self._polled_at = time.monotonic()
-
-    def new_selector(self, builders: Builders, space: Any, budget: int, **options: Any) -> Selector:
-        if space is not None:
-            raise ValueError("A space is searched in one process. Run it without torchrun.")
-        return DistributedSelector(builders, budget, **options)
 
     def agree(self, stop_signal: int, save: bool) -> tuple[int, bool]:
         """A poll takes as long as a small round, so each one also settles when the next will be."""

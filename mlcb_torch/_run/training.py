@@ -147,7 +147,7 @@ class TrainingRun:
 
     def leader(self) -> FitResult:
         """As it is now, whatever validated better on the history."""
-        return self._loop.validator.snapshot(self.selector.best_name)
+        return self._loop.validator.result_of(self.selector.best_name)
 
     def write_results(self, winner: FitResult | None, finished: bool) -> Summary:
         """Export the winner, and write the summary."""

@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 
 from mlcb_torch._common.interrupts import reraise_interrupt
+from mlcb_torch._common.tensors import snapshot
 from mlcb_torch._run.allowance import MOST_SHARE, Allowance
 from mlcb_torch._run.batches import Pair, ValidationSet, rows_in
 from mlcb_torch._run.holdout import scored
@@ -128,7 +129,7 @@ class Validator:
         allowance.used, self._judged = before
         if self._metric is not None:
             self._metric.warn_of_direction()
-        return self.best or self.snapshot(selector.best_name)
+        return self.best or self.result_of(selector.best_name)
 
     def reconsider(self, earlier: FitResult) -> None:
         """Let an earlier result compete, by what it does on the present validation set."""
@@ -143,7 +144,7 @@ class Validator:
         self._errors = errors  # Perhaps only its own step could score it.
         self.allowance.used += self._course.read_clock() - began
 
-    def snapshot(
+    def result_of(
         self, name: str, loss: float | None = None, metric: float | None = None
     ) -> FitResult:
         selector, self.advice = self._selector, None
@@ -182,7 +183,7 @@ class Validator:
         if found and share == 1 and (allowance.is_ending or not course.rounds % self.stride):
             self._judged[name] = updates, value
             if self._is_best(name, value, found[0]):
-                self.best = self.snapshot(name, *found)
+                self.best = self.result_of(name, *found)
         took = course.read_clock() - began if course.is_timed else share * allowance.cost
         allowance.used += took
         if course.is_timed and value < math.inf:
@@ -193,7 +194,8 @@ class Validator:
     def state_dict(self) -> dict[str, Any]:
         """These keys are a stored format."""
         return {
-            "best": self.best and vars(self.best) | {"model": self.best.model.state_dict()},
+            "best": self.best
+            and vars(self.best) | {"model": snapshot(self.best.model.state_dict())},
             "rows": self._data.rows if self.is_active else None,
             "training_rows": self._training_rows,
             "timed": self._course.is_timed,

@@ -164,14 +164,15 @@ def test_it_says_whether_the_winner_is_settled(rivals, sentence, capsys):
     assert summary("run")["rivals"] == rivals
 
 
-def test_a_champion_stays_the_winner_while_no_challenger_is_proven():
+@pytest.mark.parametrize("rivals", [{"grid": {"lr": [0.05]}}, {"space": {"lr": [0.05, 0.1]}}])
+def test_a_champion_stays_the_winner_until_a_challenger_is_proven(rivals):
     fixed = {"_target_": "mlcb_torch.experts.FixedExpert", "function": "run.test_command.today"}
-    own_pool(model=LINEAR, grid={"lr": [0.05]}, experts={"today": fixed})
+    own_pool(model=LINEAR, experts={"today": fixed}, **rivals)
     mlcb(*TABLE, *OWN, "champion=today", "rounds=2", "hydra.run.dir=run")
     assert summary("run")["best"] == "today"
     mlcb(*TABLE, *OWN, "champion=today", "rounds=150", "resume=run")
     assert summary("run")["best"] == json.loads(Path("run/best_model.json").read_text())["name"]
-    assert summary("run")["best"] == "lr0.05"
+    assert summary("run")["best"] != "today"
 
 
 def test_a_picture_that_cannot_be_written_costs_no_result(capsys):

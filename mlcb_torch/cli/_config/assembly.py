@@ -29,15 +29,18 @@ from mlcb_torch._storage import checkpoint
 from mlcb_torch._storage.checkpoint import Checkpoint, Origin
 from mlcb_torch.cli._config import editions, networks, pools
 from mlcb_torch.cli._config.errors import blaming
-from mlcb_torch.cli._config.experts import build_pool
+from mlcb_torch.cli._config.experts import Pool, build_pool
 from mlcb_torch.cli._config.identity import check_same_run, identity
 from mlcb_torch.cli._config.serving import build_blend, build_score
 from mlcb_torch.cli._config.settings import USUAL_BATCH_SIZE, TopLevelKeys, plain, serve_keys
 from mlcb_torch.cli._config.specs import build, parameters_of
-from mlcb_torch.schedulers import Drift
+from mlcb_torch.distributed import DistributedSelector
 from mlcb_torch.streams.protocol import Stream, StreamInfo
 
 _ENDLESS_ROUNDS = 2000
+_ONE_LABEL = ("table", "text", "image")
+"""The kinds of preprocessing whose examples have one label each."""
+_DEFAULT_RULE = (".MLCB", ".Drift", ".CurveForecast", ".LearningCurve")
 
 log = logging.getLogger("mlcb_torch")
 
@@ -96,7 +99,7 @@ def _build(
     # Up to edition 3, `auto` was one pass over any finite stream.
     may_repeat = settings.rounds == "auto" and settings.passes is None and edition > 3
     # Drift mode is for data that changes over time, which a further pass would turn back.
-    may_repeat &= not str(config.scheduler.get("_target_")).endswith(".Drift")
+    may_repeat &= not (follows_drift := str(config.scheduler.get("_target_")).endswith(".Drift"))
     stream, chosen_batch_size = _open_stream(config, settings, saved, may_repeat)
     info, will_serve = stream.info, serve_keys(config) is not None
     limits, patience = _limits(settings, info), None
@@ -117,28 +120,11 @@ def _build(
     )
     if saved is not None:
         check_same_run(saved, origin["identity"])
-    with blaming("scheduler"):
-        scheduler = build(plain(config, "scheduler"), seed=settings.seed, horizon=config.horizon)
-    with blaming("score"):
-        score = build_score(
-            settings.score, info, scheduler, edition <= 4 and _has_default_rule(config)
-        )
     pool = build_pool(plain(config, "pool"), settings, info, stream.preprocessing(), edition)
-    selector = ranks.new_selector(
-        pool.builders,
-        pool.space,
-        settings.budget,
-        scheduler=scheduler,
-        score=score,
-        blend=build_blend(settings, info),
-        park=folder if settings.park == "disk" else settings.park,
-        maximize=settings.maximize,
-        champion=None if settings.champion is None else str(settings.champion),
-    )
+    selector = _selector(config, settings, info, pool, edition, ranks, folder)
     seed_all(derived_seed(settings.seed, "/rounds"))
-    follows_drift = isinstance(scheduler, Drift)
     course = Course(limits, began, ranks.from_lead)
-    validator = _validator(selector, course, stream, score is None)
+    validator = _validator(selector, course, stream)
     loop = Loop(selector, course, validator, ranks, settings.progress)
     loop.plans_for_end = not (will_serve or follows_drift)
     may_drift = loop.plans_for_end and config.stream.get("shuffle") is not True
@@ -154,10 +140,42 @@ def _build(
     )
 
 
-def _has_default_rule(config: DictConfig) -> bool:
-    """Up to edition 4, the default rule's bounds were given errors that were clipped."""
-    spec = config.scheduler.get("bound") or config.scheduler
-    return str(spec.get("_target_")).endswith((".MLCB", ".Drift", "CurveForecast", "LearningCurve"))
+def _selector(
+    config: DictConfig,
+    settings: TopLevelKeys,
+    info: StreamInfo,
+    pool: Pool,
+    edition: int,
+    ranks: Ranks,
+    folder: Path,
+) -> Selector:
+    spec, budget = plain(config, "scheduler"), settings.budget
+    with blaming("scheduler"):
+        scheduler = build(spec, seed=settings.seed, horizon=config.horizon)
+    # Up to edition 4, the default rule was given clipped errors.
+    clip = edition <= 4 and str((spec.get("bound") or spec).get("_target_")).endswith(_DEFAULT_RULE)
+    with blaming("score"):
+        score = build_score(settings.score, info, scheduler, clip)
+    options: dict[str, Any] = {
+        "scheduler": scheduler,
+        "score": score,
+        "blend": build_blend(settings, info),
+        "park": folder if settings.park == "disk" else settings.park,
+        "maximize": settings.maximize,
+        "champion": None if settings.champion is None else str(settings.champion),
+    }
+    if ranks.count > 1:
+        if pool.space is not None:
+            raise ValueError("A space is searched in one process. Run it without torchrun.")
+        return DistributedSelector(pool.builders, budget, **options)
+    # Unless they are to be parked they are built now, so that a mistake shows before any round.
+    experts = {name: make if settings.park else make() for name, make in pool.builders.items()}
+    if pool.space is None:
+        return Selector(experts, budget, **options)
+    selector = Selector(pool.space, budget, **options)
+    for name, expert in experts.items():
+        selector.add(name, expert)
+    return selector
 
 
 def _untrained_module(expert: Expert) -> nn.Module:
@@ -178,12 +196,12 @@ def _limits(settings: TopLevelKeys, info: StreamInfo) -> Limits:
     return Limits(rounds, passes, settings.seconds, info.batches_per_pass, horizon=settings.horizon)
 
 
-def _validator(selector: Selector, course: Course, stream: Stream, by_default: bool) -> Validator:
+def _validator(selector: Selector, course: Course, stream: Stream) -> Validator:
     info = stream.info
     if not hasattr(stream, "selection") or info.task == "bandit":
         return Validator(selector, course, None)
     # On a few hundred rows, 0-1 error is too coarse to tell which weights are better.
-    is_coarse = by_default and stream.preprocessing()["kind"] in ("table", "text", "image")
+    is_coarse = selector.score is scores.zero_one and stream.preprocessing()["kind"] in _ONE_LABEL
     metric = Metric(_mean_brier, maximize=False) if is_coarse else None
     # In file order a model knows the latest rows best, so only the end of a pass counts.
     stride = info.batches_per_pass if getattr(stream, "is_in_order", False) else None
