@@ -38,7 +38,7 @@ serve:                # once the stream is learned, answer requests over HTTP
   port: null          # 0: any that is free
   host: 127.0.0.1     # any other needs a token
   token_file: null    # null: the variable MLCB_TOKEN
-  batch_size: 16      # labels in a minibatch
+  batch_size: 32      # labels in a minibatch
   max_wait: 2         # seconds that a label waits for its minibatch
   max_requests: 100000
   max_age: 604800     # seconds that a request waits for its label

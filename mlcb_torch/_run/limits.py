@@ -20,6 +20,8 @@ class Limits:
     batches_per_pass: int | None = None
     start: int = 0
     """The rounds that the selector had before this run."""
+    is_planned: bool = True
+    """Whether choices may depend on the end, so as to explore early and commit late."""
     horizon: int | None = None
     """An end to plan for in place of the real one, as for a run that will be extended."""
 
@@ -96,14 +98,14 @@ class Course:
         ends: list[float] = []
         if (last := self.planned_end) is not None:
             ends.append(last - self.rounds)
-        if self.is_timed and (pace := self.pace()):
+        if self.is_timed and self.limits.is_planned and (pace := self.pace()):
             ends.append(max(self._seconds_left(reserve) / pace, 1))
         return min(ends, default=None)
 
     @property
     def planned_end(self) -> int | None:
         horizon, last = self.limits.horizon, self.limits.last_round
-        return max(horizon, last) if horizon and last else last
+        return max(horizon or 0, last) if last and self.limits.is_planned else None
 
     def spent(self) -> float:
         """The share of the run that is over, or 0 if its end is not known."""

@@ -50,8 +50,6 @@ class Loop:
     show_progress: bool = True
     serves: bool = True
     """Whether the loss of what would have been served is wanted, which takes forward passes."""
-    plans_for_end: bool = True
-    """Whether only the final model counts."""
 
     def run(
         self,
@@ -133,9 +131,8 @@ class Loop:
 
     def _round(self, batch: Batch) -> RoundResult:
         selector, course = self.selector, self.course
-        if self.plans_for_end:
-            left = course.rounds_left(reserve=self.validator.allowance.cost)
-            selector.expect_end(left, charge_time=course.is_timed, serves=self.serves)
+        left = course.rounds_left(reserve=self.validator.allowance.cost)
+        selector.expect_end(left, charge_time=course.is_timed, serves=self.serves)
         try:
             return selector.update(batch.x, batch.y, score_on=batch.score_on)
         except ValueError as error:

@@ -143,6 +143,13 @@ def test_a_deadline_turns_the_default_pool_into_a_search(capsys):
     assert summary("run")["rounds"] == 25
 
 
+@pytest.mark.parametrize(("keys", "left"), [((), [None] * 3), (("horizon=5",), [5, 4, None])])
+def test_a_run_of_so_many_rounds_plans_for_an_end_only_if_given_a_horizon(keys, left):
+    with mock.patch.object(Selector, "expect_end") as expect_end:
+        mlcb(*TABLE, *OWN, "rounds=2", *keys, "hydra.run.dir=run")
+    assert [call.args[0] for call in expect_end.call_args_list] == left
+
+
 def test_a_reward_is_maximised_and_cannot_be_resumed_as_a_loss(capsys):
     run = (*OWN, "stream=vectors", "rounds=60")
     mlcb(*run, RIGHT, "maximize=true", "hydra.run.dir=run")

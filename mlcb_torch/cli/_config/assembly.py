@@ -123,11 +123,13 @@ def _build(
     pool = build_pool(plain(config, "pool"), settings, info, stream.preprocessing(), edition)
     selector = _selector(config, settings, info, pool, edition, ranks, folder)
     seed_all(derived_seed(settings.seed, "/rounds"))
-    course = Course(limits, began, ranks.from_lead)
+    goes_on = will_serve or follows_drift
+    # Otherwise a run that is given more rounds equals one that had them from the start.
+    is_planned = bool(settings.seconds or settings.horizon or pool.space) and not goes_on
+    course = Course(replace(limits, is_planned=is_planned), began, ranks.from_lead)
     validator = _validator(selector, course, stream)
     loop = Loop(selector, course, validator, ranks, settings.progress)
-    loop.plans_for_end = not (will_serve or follows_drift)
-    may_drift = loop.plans_for_end and config.stream.get("shuffle") is not True
+    may_drift = not goes_on and config.stream.get("shuffle") is not True
     every = settings.checkpoint
     return TrainingRun(
         stream,
