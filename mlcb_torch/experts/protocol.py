@@ -17,6 +17,7 @@ class Expert(Protocol):
     Some members are optional. `params` is a dict of its settings, for rows and reports.
     `is_fixed = True` says that it never learns, so that it is only ever asked to `advise`.
     `expect_drift(steps)` asks it to base its advice on about that many of its latest steps.
+    `inherit(parent)` starts it from what another has learned, and is False if nothing fits.
     """
 
     def advise(self, x: Any) -> Any:
@@ -107,7 +108,7 @@ class Weighted(Protocol):
         """What its steps change. No two experts of a pool may have one of these in common."""
 
     def frozen_weights(self) -> list[Tensor]:
-        """Its other weights, which it may share. Its state has them under "frozen", not copied."""
+        """Its other weights, which it may share. Its state has them under "frozen"."""
 
     def own_tensors(self) -> list[Tensor]:
         """All that its training writes: weights, buffers, their average, the optimizer's state.
@@ -133,11 +134,3 @@ class Repairable(Protocol):
         `x` is a fresh training batch. Returns what it serves from now on, as in "its newest
         weights", or None if no remedy is left.
         """
-
-
-@runtime_checkable
-class Heir(Protocol):
-    """An optional method, for an expert that can start from what another has learned."""
-
-    def inherit(self, parent: Any) -> bool:
-        """Take over what fits, and keep its own settings. False if it has changed nothing."""
