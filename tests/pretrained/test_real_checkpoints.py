@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from cli_toys import mlcb, summary
+from cli_toys import mlcb, summary, write_config
 from PIL import Image
 from torch.nn.functional import cross_entropy, linear
 
@@ -41,8 +41,8 @@ def loss_of(features, y):
     return cross_entropy(linear(features, **load_file("own/head.safetensors")), y).item()
 
 
-@pytest.mark.parametrize("only", [None, "lora"])
-def test_minilm_in_transformers_gives_the_summarys_figure(only):
+@pytest.mark.parametrize("pool", ["pretrained_text", "adapters"])
+def test_minilm_in_transformers_gives_the_summarys_figure(pool):
     from transformers import AutoModel, AutoTokenizer
 
     rows = [(form.format(w), topic) for topic in TOPICS for w in TOPICS[topic] for form in FORMS]
@@ -54,12 +54,10 @@ def test_minilm_in_transformers_gives_the_summarys_figure(only):
         "stream.target=topic",
         "stream.holdout=0.2",
     )
-    ways = [
-        f"++pool.experts.{name}.model.tune={only}"
-        for name in ("head_lr3e-2", "head_lr3e-3", "full_lr2e-4", "full_lr3e-5")
-        if only
-    ]
-    stated = fine_tune("stream=text", *stream, "pool=pretrained_text", *ways)
+    model = {"_target_": "mlcb_torch.pretrained.text_classifier", "tune": "lora"}
+    experts = {"lora": {"model": model, "optimizer": {"lr": 3e-3}}}
+    write_config(Path("conf/pool/adapters.yaml"), {"experts": experts})
+    stated = fine_tune("-cd", "conf", "stream=text", *stream, f"pool={pool}")
     held_out = list(TextStream("texts.csv", "text", "topic", holdout=0.2, batch_size=8).holdout())
     texts, y = [text for x, _ in held_out for text in x], torch.cat([y for _, y in held_out])
     tokens = AutoTokenizer.from_pretrained("own")(texts, padding=True, return_tensors="pt")
