@@ -4,16 +4,21 @@ from pathlib import Path
 
 import pytest
 import torch
-from fixtures.make_experts import GOES_ON_FOR, KINDS, SAVED_AT, build, play
+from fixtures.make_experts import GOES_ON_FOR, SAVED_AT, STORED_KINDS, build, play
 
-STORED = torch.load(Path(__file__).parents[1] / "fixtures/experts_format_3.pt", weights_only=True)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+STORED = {
+    n: torch.load(FIXTURES / f"experts_format_{n}.pt", weights_only=True) for n in STORED_KINDS
+}
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_released_state_gives_the_same_rounds_and_weights(kind, request):
+@pytest.mark.parametrize(
+    ("number", "kind"), [(n, kind) for n in STORED for kind in STORED_KINDS[n]]
+)
+def test_a_released_state_gives_the_same_rounds_and_weights(number, kind, request):
     if kind == "batch norm":
         request.getfixturevalue("stored_dropout")
-    expert, stored = build(kind, seed=1), STORED[kind]
+    expert, stored = build(kind, seed=1), STORED[number][kind]
     expert.load_state_dict(stored["state"])
     rounds = play(kind, expert, range(SAVED_AT, SAVED_AT + GOES_ON_FOR))
     # Another processor may round otherwise, which half precision magnifies.
