@@ -3,6 +3,8 @@
 import hashlib
 import random
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypedDict
 
 import numpy as np
@@ -76,3 +78,16 @@ def restore_generators(states: GeneratorStates) -> None:
     random.setstate(states["python"])
     np.random.set_state(states["numpy"])
     torch.set_rng_state(states["torch"])
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """What a function builds must not depend on when, nor disturb the caller's random numbers."""
+    before = generator_states()
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=gpus):
+        seed_all(seed)
+        try:
+            yield
+        finally:
+            restore_generators(before)
