@@ -7,7 +7,7 @@ defaults:
   - experiment: null
   - override hydra/job_logging: stderr
 
-budget: 2             # how many experts train in a round
+budget: 2             # how many experts train in a round; for a space, 1 unless you give it
 rounds: auto          # a number; null: until the stream ends; auto: 2,000 if it is endless,
                       # passes while they gain over a table file, else one pass
 seconds: null         # a deadline; with it, the default pool is a search and auto sets no limit

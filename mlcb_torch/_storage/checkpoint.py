@@ -63,7 +63,7 @@ def read(archive: Archive) -> Checkpoint:
             f"{path} has format {version}, which is newer than this version reads ({FORMAT}). "
             "Upgrade mlcb_torch."
         )
-    if version in range(1, FORMAT + 1):
+    if isinstance(version, int) and version >= 1:
         with suppress(KeyError):
             state = _migrated(state, version, path)
             if state.keys() >= Checkpoint.__required_keys__:

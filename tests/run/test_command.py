@@ -137,7 +137,7 @@ def test_seconds_count_from_the_start_of_the_run_and_leave_time_for_the_export()
 def test_a_deadline_turns_the_default_pool_into_a_search(capsys):
     mlcb(*TABLE, "seconds=5", "hydra.run.dir=run")
     assert "lr" in summary("run")["best_params"]
-    assert "Searching" in (said := capsys.readouterr()).err
+    assert "space, with 1 in training" in (said := capsys.readouterr()).err
     assert "Its settings: " in said.out
     mlcb(*TABLE, "rounds=25", "resume=run")
     assert summary("run")["rounds"] == 25

@@ -66,9 +66,7 @@ def assemble(
             "version's defaults. Without the keys that today's files lack, it would have today's."
         )
     config = editions.config_of(edition, config, hydra)
-    has_deadline = config.get("seconds") is not None and ranks.count == 1
-    if has_deadline if saved is None else "space" in saved["identity"]["pool"]:
-        pools.use_shipped_space(config, hydra.overrides.task)
+    _prepare_search(config, hydra, saved, ranks)
     overrides = [
         shlex.quote(text) for text in hydra.overrides.task if not text.startswith("resume=")
     ]
@@ -80,6 +78,17 @@ def assemble(
             run.restore(saved, experts, archive)
     resolved: Any = OmegaConf.to_container(config, resolve=True)
     return run, resolved
+
+
+def _prepare_search(config: DictConfig, hydra: Any, saved: Checkpoint | None, ranks: Ranks) -> None:
+    """A deadline makes a default pool its space, and a search has defaults of its own."""
+    has_deadline = config.get("seconds") is not None and ranks.count == 1
+    if has_deadline if saved is None else "space" in saved["identity"]["pool"]:
+        pools.use_shipped_space(config, hydra.overrides.task)
+    given = {text.partition("=")[0].lstrip("+") for text in hydra.overrides.task}
+    is_default = hydra.job.config_name == "config" and given.isdisjoint({"budget", "experiment"})
+    if is_default and OmegaConf.select(config, "pool.space") and config.get("budget") == 2:
+        config.budget = 1  # On one device, a second slot would halve the leader's updates.
 
 
 def _build(
