@@ -98,14 +98,14 @@ class _TrainingStep:
                 raise Refusal(_cannot_monitor(name))
         return loss
 
-    def attached(self, module: nn.Module) -> Any:
+    def attached(self, module: Any) -> Any:
         """A second `self` with the very same attributes, so that the module is never patched."""
         batches = 0 if self.expert is None else self.expert.updates
         trainer = _Trainer(**self.facts, logged={})
         trainer.global_step = batches // self.facts["accumulate_grad_batches"]
         if "num_training_batches" in self.facts:
             trainer.current_epoch = batches // self.facts["num_training_batches"]
-        twin = object.__new__(_attached_class(type(module)))
+        twin: Any = object.__new__(_attached_class(module.__class__))
         object.__setattr__(twin, "__dict__", vars(module))
         object.__setattr__(twin, "trainer", trainer)
         return twin
