@@ -96,19 +96,19 @@ def test_a_changed_range_is_another_pool():
 
 
 @pytest.mark.parametrize(
-    ("name", "overrides", "used", "budget"),
+    ("name", "overrides", "used"),
     [
-        ("tabular", ["seconds=5"], "tabular_space", 1),
-        ("default", ["budget=2"], "vision_space", 2),
-        ("tabular", ["pool=tabular"], "tabular", 2),
-        ("vision", [], "vision", 2),
+        ("tabular", ["seconds=5"], "tabular_space"),
+        ("default", [], "vision_space"),
+        ("tabular", ["pool=tabular"], "tabular"),
+        ("vision", [], "vision"),
     ],
 )
-def test_a_shipped_space_replaces_only_a_pool_that_nobody_chose(name, overrides, used, budget):
-    config = OmegaConf.create({"pool": OmegaConf.load(SHIPPED / f"pool/{name}.yaml"), "budget": 2})
+def test_a_shipped_space_replaces_only_a_pool_that_nobody_chose(name, overrides, used):
+    config = OmegaConf.create({"pool": OmegaConf.load(SHIPPED / f"pool/{name}.yaml")})
     OmegaConf.set_struct(config, True)
     use_shipped_space(config, overrides)
-    assert config == {"pool": OmegaConf.load(SHIPPED / f"pool/{used}.yaml"), "budget": budget}
+    assert config.pool == OmegaConf.load(SHIPPED / f"pool/{used}.yaml")
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ it differs from the others, under the keys that the pool's file has for them.
 """
 
 import itertools
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -87,16 +86,12 @@ def recipe_of(pool: Any, name: str, params: Mapping[str, Any] | None) -> Spec:
 
 def use_shipped_space(config: DictConfig, overrides: Sequence[str]) -> None:
     """Put the space for the same kind of data in the place of a pool that nobody has chosen."""
-    typed = {re.split(r"\W", text.lstrip("+~"))[0] for text in overrides}
-    if "pool" in typed:
+    if any(text.lstrip("+~").startswith("pool") for text in overrides):
         return
     for default, space in _SHIPPED_SPACES.items():
         if config.get("pool") == OmegaConf.load(SHIPPED / "pool" / f"{default}.yaml"):
             with open_dict(config):
                 config.pool = OmegaConf.load(SHIPPED / "pool" / f"{space}.yaml")
-            usual_budget = OmegaConf.select(OmegaConf.load(SHIPPED / "config.yaml"), "budget")
-            if "budget" not in typed and config.get("budget") == usual_budget:
-                config.budget = 1  # On one device, a second slot halves the leader's updates.
 
 
 def entries(pool: Spec, key: str) -> dict[str, Any]:
