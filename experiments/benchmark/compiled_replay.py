@@ -1,115 +1,158 @@
-"""The default rule on recorded curves, a hundred times faster, for the search of its prior.
+"""The default rule on recorded curves, fifty times faster, for the search of its prior.
 
-The filter is the package's own, compiled. The choice of who trains repeats `MLCB`'s, but a plan
-stands for a block of rounds that grows with the run. No reported figure comes from here.
+The arithmetic is the package's own, compiled. The round repeats `MLCB`'s, without what a recording
+never calls for. No reported figure comes from here.
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from experiments.benchmark.curves import Curves
+from experiments.benchmark.curves import Curves, borrowed
 
 # The only private names in the experiments: they are what is fitted.
-from mlcb_torch.bounds import _curve, _sizes
+from mlcb_torch.bounds import _curve, _duel, _race
+from mlcb_torch.bounds._prior import CONTENDERS_PER_SLOT, Prior
+from mlcb_torch.bounds._sizes import RelativeSizes
 
-for _function in list(vars(_curve).values()):
-    if type(_function) is type(_curve.observe) and _function.__module__ == _curve.__name__:
-        register_jitable(_function)
+register_jitable(borrowed)
+for _module in (_curve, _duel, _race):
+    for _function in list(vars(_module).values()):
+        if type(_function) is type(borrowed) and _function.__module__ == _module.__name__:
+            register_jitable(error_model="numpy")(_function)
 
-Prior = _curve.Prior
-_RECORD = np.dtype([(key, float) for key in _curve.KEYS])
-_BLOCK = 40
-"""A block is this part of the rounds so far."""
-_LOWEST = -1e300
+_RECORD = np.dtype([*((key, float) for key in _curve.KEYS), ("history", float, _curve.DOUBLINGS)])
+_LEADER, _OWED = -1e300, -1e299
 
 
-class Sums(NamedTuple):
-    """Running sums along each expert's updates, so that a block costs what a round does."""
-
+class Pool(NamedTuple):
     mean: np.ndarray
-    square: np.ndarray
-    advice_on_batch: np.ndarray
+    variance: np.ndarray
     advice: np.ndarray
-    batch_size: int
+    advice_on_batch: np.ndarray
+    batch_size: float
+    sizes: np.ndarray
+    """0 is unknown."""
+    compares: bool
+    """Whether the advice is scored on the batches."""
 
     @classmethod
-    def of(cls, curves: Curves) -> "Sums":
-        mean = curves.mean
-        on_batch = mean if curves.advice_on_batch is None else curves.advice_on_batch
-        parts = mean, curves.variance + mean**2, on_batch, curves.advice
-        sums = (np.pad(part.cumsum(axis=1, dtype=float), ((0, 0), (1, 0))) for part in parts)
-        return cls._make((*sums, curves.batch_size))
+    def of(cls, curves: Curves, sizes: list[int]) -> "Pool":
+        on_batch = curves.mean if curves.advice_on_batch is None else curves.advice_on_batch
+        parts = curves.mean, curves.variance, curves.advice, on_batch
+        arrays = (np.ascontiguousarray(part, float) for part in parts)
+        compares = curves.advice_on_batch is not None
+        return cls._make((*arrays, float(curves.batch_size), np.array(sizes, float), compares))
 
 
 class Played(NamedTuple):
     served: float
     pick: int
-    lowest_lcb: float
     pinball: float
-    """The mean pinball loss of the forecasts' three quantiles, in log loss."""
+    """The mean pinball loss of the forecasts' three quantiles, in the log of the loss."""
 
 
-def play(sums: Sums, pool: np.ndarray, sizes: np.ndarray, budget: int, prior: Prior) -> Played:
-    """`pool` has the experts' rows in `sums`. Sizes of 0 are unknown."""
-    records = np.zeros(len(pool), _RECORD)
-    known = _pool_sizes(*sizes.tolist())
-    records["size"] = [_curve.relative_size(prior, *known.standing(s)) for s in sizes.tolist()]
-    return Played(*_play(sums, pool, records, budget, prior))
+def play(pool: Pool, rows: np.ndarray, budget: int, prior: Prior) -> Played:
+    """`rows` are those of the experts that take part, in order."""
+    records, sizes = np.zeros(len(rows), _RECORD), pool.sizes[rows].tolist()
+    records["most_room"] = _curve.HUGE
+    relative = RelativeSizes(sizes, prior.size_ratio)
+    return Played(
+        *_play(pool, rows, records, np.array([relative[s] for s in sizes]), budget, prior)
+    )
 
 
-@lru_cache(1000)
-def _pool_sizes(*sizes: float) -> _sizes.PoolSizes:
-    return _sizes.PoolSizes(sizes)
-
-
-@njit
+@njit(error_model="numpy")
 def _play(
-    sums: Sums, pool: np.ndarray, records: np.ndarray, budget: int, prior: Prior
-) -> tuple[float, int, float, float]:
-    experts, rounds = len(pool), sums.mean.shape[1] - 1
-    lcb, ucb = np.full(experts, -math.inf), np.full(experts, math.inf)
-    updates, active = np.zeros(experts, np.int64), np.ones(experts, np.bool_)
-    played, waiting, served = 0, 0, 0.0
-    while played < rounds:
-        block, slots = min(1 + played // _BLOCK, rounds - played), min(budget, active.sum())
-        advisor, train = _choose(records, lcb, ucb, active, slots, prior)
-        failed = False
-        for i in train:
-            if math.isnan(sums.mean[pool[i], updates[i] + block]):
-                active[i], lcb[i], ucb[i], failed = False, math.inf, math.inf, True
-        if failed:
+    pool: Pool, rows: np.ndarray, records: np.ndarray, sizes: np.ndarray, budget: int, prior: Prior
+) -> tuple[float, int, float]:
+    experts, rounds, examples = len(rows), pool.mean.shape[1], pool.batch_size
+    lcb, mean, ucb = np.full(experts, -math.inf), np.zeros(experts), np.full(experts, math.inf)
+    claims, scores = np.zeros(experts), np.zeros(experts)
+    trains, active = np.zeros(experts, np.bool_), np.ones(experts, np.bool_)
+    leader, contender, allowance, unshared, margin, served, now = 0, -1, 0.0, 1.0, 0.0, 0.0, 0
+    np.random.seed(0)
+    while now < rounds:
+        slots = min(budget, active.sum())
+        _choose(records, lcb, ucb, active, claims, trains, leader, slots, prior.head_start * margin)
+        has_failed = False
+        for i in range(experts):
+            if trains[i] and math.isnan(pool.mean[rows[i], int(records[i]["updates"])]):
+                active[i], ucb[i], has_failed = False, math.inf, True
+        if has_failed:
+            leader, contender = leader if active[leader] else ucb.argmin(), -1
+            _duel.clear(records[leader])
             continue
-        advice, done = sums.advice[pool[advisor]], updates[advisor]
-        if advisor in train:
-            served += advice[done + block] - advice[done]
-        else:
-            served += block * (advice[done + 1] - advice[done])
-        played += block
-        spare, count = _curve.spare_updates(records[advisor], done, prior, slots), active.sum()
-        for i in train:
-            _curve.catch_up(records[i], prior, played, spare, slots, count)
-            _update(sums, pool[i], records[i], int(updates[i]), block, prior, i == advisor)
-            updates[i] += block
-            lcb[i], _, ucb[i] = _curve.interval(records[i], prior, 1.0)
-        for _ in range(min(block, experts)):
-            i = waiting = (waiting + 1) % experts
-            if active[i] and updates[i] and i not in train:
-                _curve.catch_up(records[i], prior, played, spare, slots, count)
-                lcb[i] = _curve.interval(records[i], prior, 1.0)[0]
+        now, front = now + 1, records[leader]
+        served += pool.advice[rows[leader], int(front["updates"])]
+        for i in range(experts):
+            row, done, scores[i] = rows[i], int(records[i]["updates"]), math.nan
+            if pool.compares and (i == leader or (i == contender and allowance >= 1)):
+                at = done if trains[i] else borrowed(done, rounds, np.random.random())
+                scores[i] = (
+                    pool.advice[row, done] + pool.advice_on_batch[row, at] - pool.advice[row, at]
+                )
+            if trains[i] and math.isnan(scores[i]):
+                scores[i] = pool.mean[row, done] + records[i]["credit"]
+            elif trains[i]:
+                _curve.compare_advice(records[i], pool.mean[row, done], scores[i], examples)
+        is_paired = front["life"] > 1 and not math.isnan(scores[leader])
+        shock = scores[leader] - front["level"] - front["credit"] if is_paired else 0.0
+        shared = (1 - unshared) * min(max(shock, -front["limit"]), front["limit"])
+        for i in range(experts):
+            if trains[i]:
+                row, done = rows[i], int(records[i]["updates"])
+                own = pool.mean[row, done] - shared * (i != leader)
+                _curve.observe(records[i], prior, own, pool.variance[row, done], examples, False)
 
-    pick, pinball = int(ucb.argmin()), 0.0
+        race = _race.Race(front, float(now), int(active.sum()), slots, math.inf, False)
+        margin, spare = _race.outlook(front, prior, slots)
+        best, waiting, challenger, lowest_hope = leader, now % experts, -1, 0.0
+        for turn in range(-1, experts):  # The leader comes first.
+            i = leader if turn < 0 else turn
+            is_seen = i in (waiting, contender, leader) or now == -(-experts // slots)
+            if turn == leader or not (active[i] and records[i]["updates"]):
+                continue
+            if not (is_seen or trains[i]):
+                continue
+            curve, is_scored, doubt = records[i], is_paired and not math.isnan(scores[i]), 0.0
+            _race.place(curve, race, prior, sizes[i], margin, spare)
+            if i != leader:
+                if is_scored and curve["updates"] > 1:
+                    unshared = _duel.pair(curve, front, scores[i] - scores[leader], unshared)
+                doubt = _duel.reconcile(curve, front, prior, margin, False)
+            lcb[i], mean[i], ucb[i] = _race.interval(curve, prior, 1.0, 1.0)
+            if i != leader:
+                hope = mean[i] - doubt - mean[leader]
+                if hope < lowest_hope:
+                    challenger, lowest_hope = i, hope
+                if curve["gap"] <= 0 and (is_scored or not is_paired) and ucb[i] < ucb[best]:
+                    best = i
+        contender = challenger
+        if best != leader:
+            for i in range(experts):
+                if i != best and records[i]["pairs"]:
+                    _duel.rebase(records[i], records[best])
+            _duel.depose(front, records[best])
+            _duel.clear(records[best])
+            for i in range(experts):
+                if active[i] and records[i]["updates"]:
+                    lcb[i], mean[i], ucb[i] = _race.interval(records[i], prior, 1.0, 1.0)
+            leader, contender = best, -1
+        weight = pool.sizes[rows[contender]] / max(pool.sizes[rows[leader]], 1.0) * (contender >= 0)
+        allowance = allowance % 1 + min(CONTENDERS_PER_SLOT * slots / max(weight, 1.0), 1.0)
+
+    pinball = 0.0
     for i in np.flatnonzero(active):
-        truth = max(sums.advice[pool[i], -1] - sums.advice[pool[i], -2], 1e-4)
-        low, median, high = _curve.forecast(records[i], records[pick], prior, rounds)
-        for share, told in ((0.1, low), (0.5, median), (0.9, high)):
-            miss = min(max(math.log(truth / max(told, 1e-4)), -3.0), 3.0)
+        truth = max(pool.advice[rows[i], -1], 1e-4)
+        told = _race.forecast(records[i], records[leader], prior, rounds)
+        for share, quantile in ((0.1, told[0]), (0.5, told[1]), (0.9, told[2])):
+            miss = max(math.log(truth / max(quantile, truth / 20)), -3.0)
             pinball += max(share * miss, (share - 1) * miss) / (3 * active.sum())
-    return served / rounds, pick, lcb.min(), pinball
+    return served / rounds, leader, pinball
 
 
 @njit
@@ -118,40 +161,25 @@ def _choose(
     lcb: np.ndarray,
     ucb: np.ndarray,
     active: np.ndarray,
+    claims: np.ndarray,
+    trains: np.ndarray,
+    leader: int,
     slots: int,
-    prior: Prior,
-) -> tuple[int, np.ndarray]:
-    leaders = _lowest(np.where(active, np.minimum(ucb, 1e300), math.inf), max(slots // 2, 1))
-    order = lcb.copy()
-    order[leaders[0]] *= math.exp(-prior.head_start)
-    for i in range(len(order)):
-        if active[i] and 0 < records[i]["updates"] < records[i]["owed"]:
-            order[i] = _LOWEST / 2
-    for i in leaders[: slots // 2]:
-        order[i] = min(order[i], _LOWEST)
-    return leaders[0], _lowest(order, slots)
-
-
-@njit
-def _lowest(values: np.ndarray, count: int) -> np.ndarray:
-    """It overwrites `values`."""
-    found = np.empty(count, np.int64)
-    for place in range(count):
-        found[place] = values.argmin()
-        values[found[place]] = math.inf
-    return found
-
-
-@njit
-def _update(
-    sums: Sums, row: int, record: dict, done: int, block: int, prior: Prior, advising: bool
+    head_start: float,
 ) -> None:
-    # Differences of sums may come out a hair under zero.
-    own = max(sums.mean[row, done + block] - sums.mean[row, done], 0.0)
-    square = (sums.square[row, done + block] - sums.square[row, done]) / block
-    advice = sums.advice_on_batch[row, done + block] - sums.advice_on_batch[row, done]
-    if advising and advice >= 0:
-        _curve.compare_advice(record, own * sums.batch_size, advice * sums.batch_size)
-    mean = own / block
-    variance = max(square - mean * mean, 0.0)
-    _curve.observe(record, prior, mean, variance, block * sums.batch_size, block)
+    """Writes `trains`, for at most five slots."""
+    second = -1
+    for i in range(len(records)):
+        curve, trains[i] = records[i], False
+        is_owed = 0 < curve["updates"] < max(curve["owed"], curve["trial"]) or curve["was_clipped"]
+        claims[i] = (_OWED if is_owed else lcb[i]) if active[i] else math.inf
+        if i != leader and active[i] and (second < 0 or ucb[i] < ucb[second]):
+            second = i
+    claims[leader] -= head_start
+    if slots > 1 or claims[leader] == _OWED:
+        claims[leader] = min(lcb[leader], _LEADER)
+    if slots > 3:
+        claims[second] = min(lcb[second], _LEADER)
+    for _ in range(slots):
+        index = claims.argmin()
+        trains[index], claims[index] = True, math.inf

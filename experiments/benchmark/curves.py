@@ -49,6 +49,18 @@ class Curves:
     def best_final(self) -> float:
         return float(self.advice[:, -1].min())
 
+    def advice_score(self, index: int, updates: int, draw: float | None) -> float:
+        """The mean score of an expert's advice on a batch, or NaN if that was not recorded.
+
+        An idle expert meets batches that its recording never did. It borrows the noise of a later
+        update, chosen by a `draw` from [0, 1).
+        """
+        if self.advice_on_batch is None:
+            return math.nan
+        at = borrowed(updates, self.mean.shape[1], draw) if draw is not None else updates
+        noise = self.advice_on_batch.item(index, at) - self.advice.item(index, at)
+        return self.advice.item(index, updates) + noise
+
     def save(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial.npz")
@@ -59,6 +71,11 @@ class Curves:
     def load(cls, path: Path) -> "Curves":
         with np.load(path) as saved:
             return cls(**{**saved, "batch_size": int(saved["batch_size"])})
+
+
+def borrowed(updates: int, rounds: int, draw: float) -> int:
+    span = min(30 + updates // 2, rounds)
+    return min(updates, rounds - span) + int(draw * span)
 
 
 class _Listener(RoundRobin):

@@ -1,174 +1,117 @@
-"""Fits the default rule's prior on the tuning half, and prints it for `bounds/_curve.py`.
+"""Fits the default rule's prior on the tuning half, and prints it for `bounds/_prior.py`.
 
-The cost is the served loss over the hindsight best's, with terms that keep the traces honest.
-Each generation of the search (CMA-ES) plays fresh parts of the recorded pools, so that it cannot
-learn any one pool by heart. It starts from the shipped values, which are rounded from such
-searches, repeated until another gained nothing.
+The cost is the log of the served loss over the hindsight best's, with a charge for a wrong winner
+and the pinball loss of the forecasts. The search is SPSA: each trial plays a random part of a pool
+under two opposite changes of all constants. It starts from the shipped values, which are rounded
+from such searches.
 """
 
 import argparse
 import math
-from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from cmaes import CMA
 
 from experiments.benchmark import scripted
-from experiments.benchmark.compiled_replay import Prior, Sums, play
-from experiments.benchmark.curves import Curves
-from experiments.benchmark.recordings import Recordings, Run
-from experiments.benchmark.tasks import TASKS
-from experiments.finetuning.plain import SCORES
-from experiments.finetuning.recording import Recording
-from experiments.finetuning.tasks import TASKS as FINE_TUNING
+from experiments.benchmark.compiled_replay import Pool, Prior, play
+from experiments.benchmark.recordings import Recordings
+from experiments.benchmark.replay import WRONG
 
-DRAWS = {
-    "tasks": 126,
-    "random pools": 80,
-    "tasks, sizes reversed": 20,
-    "random pools, sizes reversed": 14,
-    "Plateaus": 8,
-    "Small winners": 6,
-    "fine-tuning": 24,
-    "pool=vision": 40,
+SHARES = {
+    "Tasks": 0.36,
+    "Random pools": 0.2,
+    "Sizes reversed": 0.04,
+    "Fashion-MNIST": 0.14,
+    "Grids of rates": 0.08,
+    "Smooth curves": 0.13,
+    "Plateaus": 0.04,
+    "Small winners": 0.01,
 }
-"""How many pools of each family a generation plays, which is also the family's weight."""
-WEIGHTS = {1: 1.0, 2: 2.0, 4: 3.5}
-"""Of each budget. The larger it is, the less there is to lose."""
-_PINBALL, _LOOSE_LCB, _MISSED = 0.5, 1.0, 0.02
-"""The weights of the forecasts' loss, of a lowest LCB under `_TIGHT`, and of an unfound winner."""
-_TIGHT = 0.76
-_VISION_SEEDS, _CROSSINGS = 8, 160
-_BAND = [name for name in Prior._fields if "catching_up" in name or "band" in name]
+"""Of the trials."""
+BUDGETS = {1: (0.45, 1.0), 2: (0.43, 2.6), 4: (0.12, 6.0)}
+"""Each one's share of the trials, and its weight: the larger it is, the less there is to lose."""
+_WRONG_IN_A_GRID, _WRONG_ELSEWHERE, _PINBALL = 0.4, 0.03, 0.3
+_TRIALS, _CHANGE, _STEP, _LARGEST_DIFFERENCE = 400, 0.3, 0.04, 0.6
+_IN_PARTS = ("Tasks", "Random pools", "Sizes reversed", "Smooth curves")
 
 
-class Pool(NamedTuple):
-    sums: Sums
-    alone: np.ndarray
-    final: np.ndarray
-    sizes: np.ndarray
-
-    @classmethod
-    def of(cls, curves: Curves, sizes: Sequence[float] | np.ndarray) -> "Pool":
-        return cls(
-            Sums.of(curves), curves.served_alone, curves.advice[:, -1], np.array(sizes, float)
-        )
-
-    def reversed(self) -> "Pool":
-        return self._replace(sizes=self.sizes.max() * self.sizes.min() / self.sizes)
-
-
-Draw = tuple[str, Pool, np.ndarray]
-"""A family, one of its pools, and the experts that take part, in order."""
-
-
-def families(recordings: Recordings, fine_tuning: Path, seeds: int) -> dict[str, list[Pool]]:
-    tasks = [Pool.of(r.curves, r.sizes) for r in recordings.tasks(held_out=False, seeds=seeds)]
-    random = [Pool.of(r.curves, r.sizes) for r in recordings.random_pools(held_out=False)]
-    tuned = [
-        Recording.load(task, 0, fine_tuning, score)
-        for task in FINE_TUNING.values()
-        for score in SCORES
-    ]
-    return {
-        "tasks": tasks,
-        "random pools": random,
-        "tasks, sizes reversed": [pool.reversed() for pool in tasks],
-        "random pools, sizes reversed": [pool.reversed() for pool in random],
-        "pool=vision": _crossed(
-            [recordings.run(TASKS["fashion"], n) for n in range(_VISION_SEEDS)]
-        ),
-        "fine-tuning": [Pool.of(each.curves, each.sizes) for each in tuned],
-    } | {
-        kind: [Pool.of(*make(number, held_out=False)) for number in range(scripted.POOLS)]
-        for kind, make in scripted.KINDS.items()
+def families(recordings: Recordings, seeds: int) -> dict[str, list[Pool]]:
+    tasks, random = (
+        recordings.tasks(held_out=False, seeds=seeds),
+        recordings.random_pools(held_out=False),
+    )
+    recorded = {
+        "Tasks": tasks,
+        "Random pools": random,
+        "Grids of rates": recordings.grids(held_out=False),
+    }
+    pools = {
+        name: [Pool.of(run.curves, run.sizes) for run in runs] for name, runs in recorded.items()
+    }
+    both, rng = pools["Tasks"] + pools["Random pools"], np.random.default_rng(0)
+    fashion = [Pool.of(run.curves, run.sizes) for run in tasks if run.task.name == "fashion"]
+    return pools | {
+        "Sizes reversed": [p._replace(sizes=p.sizes.max() * p.sizes.min() / p.sizes) for p in both],
+        "Fashion-MNIST": [_crossed(fashion, rng) for _ in range(40)],
+        "Smooth curves": [Pool.of(*scripted.smoothed(run.curves, rng)) for run in random],
+        **{
+            kind: [Pool.of(*make(number, held_out=False)) for number in range(scripted.POOLS)]
+            for kind, make in scripted.KINDS.items()
+        },
     }
 
 
-def _crossed(runs: Sequence[Run]) -> list[Pool]:
-    """More pools of one task: each expert comes from a seed of its own, drawn at random."""
-    rng, sizes = np.random.default_rng(0), runs[0].sizes
-    names = "mean", "variance", "advice", "seconds", "advice_on_batch"
-    stacks = [np.array([getattr(run.curves, name) for run in runs]) for name in names]
-
-    def pool(seeds: np.ndarray) -> Pool:
-        columns = (stack[seeds, np.arange(len(sizes))] for stack in stacks)
-        return Pool.of(Curves(runs[0].curves.batch_size, *columns), sizes)
-
-    return [pool(rng.integers(len(runs), size=len(sizes))) for _ in range(_CROSSINGS)]
+def _crossed(pools: list[Pool], rng: np.random.Generator) -> Pool:
+    """One more pool of a task: each expert comes from a seed of its own, drawn at random."""
+    seeds = rng.integers(len(pools), size=len(pools[0].sizes))
+    parts = (np.array([pools[s][part][i] for i, s in enumerate(seeds)]) for part in range(4))
+    return Pool._make((*parts, *pools[0][4:]))
 
 
-def draw(pools: dict[str, list[Pool]], rng: np.random.Generator) -> list[Draw]:
-    draws = []
-    for family, count in DRAWS.items():
-        for index in np.resize(rng.permutation(len(pools[family])), count):
-            pool = pools[family][index]
+def cost(family: str, pool: Pool, rows: np.ndarray, budget: int, prior: Prior) -> float:
+    """But for the log of the hindsight best's loss, which no prior changes."""
+    served, pick, pinball = play(pool, rows, budget, prior)
+    final = pool.advice[rows, -1]
+    wrong = _WRONG_IN_A_GRID if family == "Grids of rates" else _WRONG_ELSEWHERE
+    return math.log(served) + wrong * (final[pick] > WRONG * final.min()) + _PINBALL * pinball
+
+
+def search(pools: dict[str, list[Pool]], start: Prior, steps: int) -> Prior:
+    """Varies the constants' logs. The result is the mean of the second half of the steps."""
+    rng, logs, path = np.random.default_rng(0), np.log(start), []
+    for step in range(steps):
+        changes = rng.choice([-_CHANGE, _CHANGE], (_TRIALS, len(start)))
+        names = rng.choice(list(SHARES), _TRIALS, p=list(SHARES.values())).tolist()
+        budgets = rng.choice(list(BUDGETS), _TRIALS, p=[share for share, _ in BUDGETS.values()])
+        differences = np.zeros(_TRIALS)
+        for trial, (family, budget) in enumerate(zip(names, budgets.tolist(), strict=True)):
+            pool = pools[family][rng.integers(len(pools[family]))]
             experts = len(pool.sizes)
-            is_whole = family in (*scripted.KINDS, "pool=vision")
-            fewest = experts if is_whole else max(6, math.ceil(0.7 * experts))
-            draws.append(
-                (family, pool, rng.permutation(experts)[: rng.integers(fewest, experts + 1)])
+            fewest = (
+                min(max(6, math.ceil(0.7 * experts)), experts) if family in _IN_PARTS else experts
             )
-    return draws
-
-
-def cost(prior: Prior, draws: Sequence[Draw]) -> float:
-    lost, pinball, tightness, missed = 0.0, [], [], []
-    for family, pool, experts in draws:
-        for budget, weight in WEIGHTS.items():
-            played = play(pool.sums, experts, pool.sizes[experts], budget, prior)
-            lost += weight * math.log(played.served / pool.alone[experts].min())
-            if family in scripted.KINDS:
-                missed.append(experts[played.pick] != pool.final.argmin())
-            else:
-                pinball.append(played.pinball)
-                tightness.append(played.lowest_lcb / max(pool.final[experts].min(), 1e-9))
-    return float(
-        lost / len(draws) / len(WEIGHTS)
-        + _PINBALL * np.mean(pinball)
-        + _LOOSE_LCB * max(_TIGHT - float(np.median(tightness)), 0)
-        + _MISSED * len(WEIGHTS) * np.mean(missed)
-    )
-
-
-def search(
-    start: Prior, names: Sequence[str], draws: Callable[[], list[Draw]], generations: int
-) -> Prior:
-    """Varies the logs of these fields. The result is the mean of the last third's centres."""
-
-    def prior_at(point: np.ndarray) -> Prior:
-        scaled = zip(names, np.exp(point).tolist(), strict=True)
-        return start._replace(**{name: getattr(start, name) * by for name, by in scaled})
-
-    strategy, centres = CMA(np.zeros(len(names)), sigma=0.17, seed=0), []
-    for _ in range(generations):
-        points, shared = [strategy.ask() for _ in range(strategy.population_size)], draws()
-        strategy.tell([(point, cost(prior_at(point), shared)) for point in points])
-        centres.append(strategy.mean.copy())
-    return prior_at(np.mean(centres[2 * generations // 3 :], axis=0))
+            rows = rng.permutation(experts)[: rng.integers(fewest, experts + 1)]
+            up, down = (
+                cost(family, pool, rows, budget, Prior(*np.exp(logs + change).tolist()))
+                for change in (changes[trial], -changes[trial])
+            )
+            difference = min(max(up - down, -_LARGEST_DIFFERENCE), _LARGEST_DIFFERENCE)
+            differences[trial] = BUDGETS[budget][1] * difference
+        slope = differences @ changes / _CHANGE / np.linalg.norm(differences)
+        logs = logs - _STEP * (1 - step / steps / 2) * slope
+        path.append(logs)
+    return Prior(*np.exp(np.mean(path[steps // 2 :], axis=0)).tolist())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmark.fit", description=__doc__)
     add = parser.add_argument
     add("--output", type=Path, default=Path("outputs/benchmark"), help="has the recordings")
-    add("--fine-tuning", type=Path, default=Path("outputs/finetuning"), help="has its recordings")
     add("--seeds", type=int, default=3)
-    add("--generations", type=int, default=75)
-    add("--band-only", action="store_true", help="keep the shipped values that decide who trains")
+    add("--steps", type=int, default=100)
     options = parser.parse_args()
-    pools = families(Recordings(options.output), options.fine_tuning, options.seeds)
-    rng = np.random.default_rng(0)
-    prior = shipped = Prior()
-    if not options.band_only:
-        prior = search(shipped, Prior._fields, lambda: draw(pools, rng), options.generations)
-    # The band has no say in who trains, so it is polished apart from the noise of the rest.
-    prior = search(prior, _BAND, lambda: draw(pools, rng), options.generations // 4)
+    prior = search(families(Recordings(options.output), options.seeds), Prior(), options.steps)
     print(*(f"{name}: float = {value:.3g}" for name, value in prior._asdict().items()), sep="\n")
-    fresh = [each for _ in range(8) for each in draw(pools, rng)]
-    print(f"\nCost on fresh draws: {cost(prior, fresh):.4f}; as shipped {cost(shipped, fresh):.4f}")
 
 
 if __name__ == "__main__":

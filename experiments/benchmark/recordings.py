@@ -14,6 +14,7 @@ import torch
 from experiments.benchmark import data
 from experiments.benchmark.compiled_training import can_compile, train_compiled
 from experiments.benchmark.curves import Column, Curves, train_alone
+from experiments.benchmark.grids import GRIDS
 from experiments.benchmark.random_pools import RANDOM_POOLS
 from experiments.benchmark.tasks import TASKS, Task
 
@@ -49,6 +50,10 @@ class Recordings:
     def random_pools(self, *, held_out: bool) -> list[Run]:
         """One half of the random pools, each of which has one seed."""
         return [self.run(task, 0) for task in RANDOM_POOLS.values() if task.held_out == held_out]
+
+    def grids(self, *, held_out: bool) -> list[Run]:
+        """One half of the grids of learning rates, each of which has one seed."""
+        return [self.run(task, 0) for task in GRIDS if task.held_out == held_out]
 
 
 def record(task: Task, rows: data.Data, seed: int) -> Curves:

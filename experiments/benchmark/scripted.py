@@ -35,6 +35,18 @@ def small_winner(number: int, *, held_out: bool) -> Scripted:
     return _scored(errors, rng), sizes.tolist()
 
 
+def smoothed(curves: Curves, rng: np.random.Generator) -> Scripted:
+    """A recording's held-out losses as scores with little noise, as very large batches give."""
+    rounds, noise = 1000, rng.choice([0.02, 0.04, 0.08])
+    knots = np.linspace(0, curves.mean.shape[1] * rng.choice([0.25, 1]), 51).astype(int)
+    places = np.linspace(0, len(knots) - 1, rounds + 1)
+    losses = np.array([np.interp(places, range(len(knots)), each[knots]) for each in curves.advice])
+    losses = np.fmin(losses, 3 * np.median(losses[:, 0]))
+    mean = losses[:, :-1] * rng.normal(1, noise, (len(losses), rounds))
+    variance = 32 * (noise * losses[:, :-1]) ** 2
+    return Curves(32, mean, variance, losses, curves.seconds), [0] * len(losses)
+
+
 def _power_laws(rng: np.random.Generator) -> tuple[np.ndarray, float]:
     """Each expert's error rate by its updates, and a floor that they all end a little above."""
     experts, rounds = int(rng.choice([4, 6, 8, 12])), int(rng.choice([1500, 3000]))
@@ -47,7 +59,7 @@ def _power_laws(rng: np.random.Generator) -> tuple[np.ndarray, float]:
 def _scored(errors: np.ndarray, rng: np.random.Generator) -> Curves:
     batch_size = int(rng.choice([16, 32, 64]))
     mean = rng.binomial(batch_size, errors[:, :-1]) / batch_size
-    return Curves(batch_size, mean, mean * (1 - mean), errors, np.ones(len(errors)))
+    return Curves(batch_size, mean, mean * (1 - mean), errors, np.ones(len(errors)), mean)
 
 
 KINDS = {"Plateaus": plateau, "Small winners": small_winner}

@@ -8,37 +8,36 @@ those of `_race` are plain arithmetic, so that the search for `Prior` can compil
 import math
 from typing import Any
 
-from mlcb_torch.bounds._prior import Prior
+from mlcb_torch.bounds._prior import CLIP, CREDIT_EXAMPLES, JUMP, SPAN, WILD, Prior
 
 Curve = dict[str, Any]
 """A record of the default rule. All values are floats, but for the list `history`."""
 
 KEYS = (
-    # The filter. `top` is the highest level yet, and `life` outlasts drift mode's forgetting.
-    *("updates", "life", "examples", "level", "slope", "top"),
+    # The filter. `life` counts the updates that drift mode has dropped too.
+    *("updates", "life", "examples", "level", "slope"),
     *("level_variance", "covariance", "slope_variance"),
+    # The highest level yet, and the lowest score.
+    *("top", "bottom"),
     # An example's variance, over the last one or two doublings of the updates, and the last one.
-    *("variance", "variance_count", "young_variance", "young_count", "residual"),
+    *("variance", "variance_count", "young_variance", "young_count"),
+    # The latest score, and what the filter left of its surprise.
+    *("last", "residual"),
     # The largest surprise counted, the lean of the latest ones, and whether the last was clipped.
     *("peak", "lean", "was_clipped"),
-    # The advice's score less the training pass's, and the examples that it rests on.
-    *("credit", "credit_examples"),
+    # How much less the advice loses than the training pass: summed, and as far as it is believed.
+    *("advice_lead", "advice_examples", "credit"),
     # What the race has told it.
-    *("placed", "size", "room", "most_room", "noise", "ahead", "optimism", "cost"),
-    *("rounds", "owed", "trial"),
+    *("placed", "size", "room", "most_room", "limit", "noise", "ahead", "optimism", "cost"),
+    *("rounds", "owed", "trial", "fall", "pace", "is_late"),
     # Its duel with the leader.
-    *("gap", "pairs", "gap_lean", "paired_at", "leader_at", "offset", "trust", "gap_deviation"),
+    *("gap", "pairs", "gap_noise", "gap_lean", "last_gap", "paired_at", "leader_at"),
+    *("offset", "trust", "gap_deviation"),
 )
 DOUBLINGS = 24
 """`history` has the level after 1, 2, 4 … updates."""
 
 TINY, HUGE = 1e-150, 1e100
-_CLIP = 4.0
-"""A surprise counts for at most this many times the largest one before it."""
-_LEAN_SPAN, _JUMP = 8.0, 1.3
-"""The level has jumped when so many surprises average this many standard deviations."""
-_CREDIT_EXAMPLES = 2000.0
-"""On so many, the advice gets half the credit for its lead over the training pass."""
 
 
 def new_curve() -> Curve:
@@ -50,78 +49,87 @@ def observe(
 ) -> None:
     """Take in a batch. `is_shared` says that it is an outlier for the other experts too."""
     mean, variance = min(max(mean, -HUGE), HUGE), min(variance, HUGE * HUGE)
-    curve["examples"] = examples
-    if curve["updates"] == 0:
-        curve["level"] = curve["top"] = mean
-        curve["level_variance"], curve["peak"] = 1 / examples, math.sqrt(variance)
+    updates, curve["examples"] = curve["updates"] + 1, examples
+    # The first scores have nothing to be clipped by, so a later one may show them to be outliers.
+    error = math.sqrt(variance / examples) if variance else abs(mean - curve["last"])
+    is_wild = updates <= SPAN and 0 < WILD * error < abs(mean - curve["level"]) + abs(
+        curve["slope"]
+    )
+    if updates == 1 or is_wild:
+        curve["level"] = curve["top"] = curve["bottom"] = mean
+        curve["level_variance"], curve["peak"] = 1 / examples, 2 * error * (variance > 0)
+        curve["slope"] = curve["covariance"] = curve["residual"] = 0.0
+        curve["pairs"] *= updates == 1  # In drift mode, a duel outlasts the curve.
+        curve["variance_count"] = curve["young_count"] = 0.0
+        for doublings in range(4):
+            curve["history"][doublings] = mean
     else:
-        level, slope, level_variance, covariance, slope_variance = ahead(curve, prior, 1.0)
-        surprise, limit = mean - level, _CLIP * max(curve["peak"], curve["room"])
-        # One outlier counts for little. Each raises the limit, so a heavy tail counts in full.
-        is_clipped = abs(surprise) > limit > _CLIP * TINY
-        if is_clipped:
-            surprise, variance = math.copysign(limit, surprise), min(variance, limit * limit)
-        if curve["was_clipped"] or not is_shared:
-            curve["peak"] = max(curve["peak"], abs(surprise))
-        curve["was_clipped"] = 1.0 if is_clipped else 0.0
-
-        deviation = math.sqrt(curve["noise"] * (level_variance + 1 / examples))
-        curve["lean"] = lean = leaning(curve["lean"], surprise, deviation)
-        if abs(lean) > _JUMP:
-            level_variance, curve["lean"] = level_variance + 1 / examples, lean / 2
-        # Successive differences see the noise between batches, and take no trend for noise.
-        between = examples * (surprise - curve["residual"]) ** 2 / 2
-        variance = (variance + between) / 2 if examples > 1 else between
-
-        gain = level_variance / (level_variance + 1 / examples)
-        curve["level"], curve["residual"] = level + gain * surprise, (1 - gain) * surprise
-        slope += gain * surprise * covariance / level_variance
-        curve["slope"] = min(max(slope, -2 * curve["room"]), curve["room"] / 2)
-        curve["level_variance"] = level_variance * (1 - gain)
-        curve["covariance"] = covariance * (1 - gain)
-        curve["slope_variance"] = slope_variance - gain * covariance**2 / level_variance
-        curve["top"] = max(curve["top"], curve["level"])
-    curve["updates"] += 1
+        variance = _correct(curve, prior, mean, variance, is_shared)
+    curve["updates"], curve["last"] = updates, mean
     curve["life"] += 1
     curve["variance_count"] += 1
     curve["variance"] += (variance - curve["variance"]) / curve["variance_count"]
     curve["young_count"] += 1
     curve["young_variance"] += (variance - curve["young_variance"]) / curve["young_count"]
-    fraction, doublings = math.frexp(curve["updates"])
+    fraction, doublings = math.frexp(updates)
     if fraction == 0.5:
         # Old noise is dropped outright: fading would never be rid of a first loss of a million.
         curve["history"][min(doublings, DOUBLINGS) - 1] = curve["level"]
         curve["variance"], curve["variance_count"] = curve["young_variance"], curve["young_count"]
         curve["young_count"] = 0.0
-        curve["peak"] = max(curve["peak"] / _CLIP, math.sqrt(curve["variance"]))
+        curve["peak"] = max(curve["peak"] / CLIP, 2 * math.sqrt(curve["variance"] / examples))
 
 
-def leaning(lean: float, surprise: float, deviation: float) -> float:
-    """The running mean of surprises in deviations, of which no single one can pass for a jump."""
-    return lean + (min(max(surprise / (deviation + TINY), -2.0), 2.0) - lean) / _LEAN_SPAN
+def _correct(curve: Curve, prior: Prior, mean: float, variance: float, is_shared: bool) -> float:
+    """The filter's step. Returns what the batch says of an example's variance."""
+    level, slope, level_variance, covariance, slope_variance = ahead(curve, prior, 1.0)
+    surprise, most, examples = mean - level, curve["limit"], curve["examples"]
+    # One outlier counts for little. Each raises the limit, so a heavy tail counts in full.
+    is_clipped = abs(surprise) > most
+    if is_clipped:
+        surprise, variance = math.copysign(most, surprise), min(variance, most * most * examples)
+    if abs(surprise) > curve["peak"] and (curve["was_clipped"] or not is_shared):
+        curve["peak"] = abs(surprise)
+    curve["was_clipped"] = 1.0 if is_clipped else 0.0
+
+    deviation = math.sqrt(curve["noise"] * (level_variance + 1 / examples))
+    curve["lean"] = lean = leaning(curve["lean"], surprise, deviation, is_clipped)
+    if abs(lean) > JUMP:
+        level_variance, curve["lean"] = level_variance + 1 / examples, lean / 2
+    # Successive differences see the noise between batches, and take no trend for noise.
+    between = examples * (surprise - curve["residual"]) ** 2 / 2
+
+    gain = level_variance / (level_variance + 1 / examples)
+    curve["level"], curve["residual"] = level + gain * surprise, (1 - gain) * surprise
+    slope += gain * surprise * covariance / level_variance
+    curve["slope"] = min(max(slope, -2 * curve["room"]), curve["room"] / 2)
+    curve["level_variance"] = level_variance * (1 - gain)
+    curve["covariance"] = covariance * (1 - gain)
+    curve["slope_variance"] = slope_variance - gain * covariance**2 / level_variance
+    curve["bottom"] = min(curve["bottom"], level + surprise)
+    if curve["level"] > curve["top"]:
+        curve["top"] = curve["level"]
+    elif curve["level"] < curve["bottom"]:  # It has overshot the end of a steep fall.
+        too_steep = (curve["bottom"] - curve["level"]) * curve["updates"]
+        curve["level"], curve["slope"] = curve["bottom"], min(curve["slope"] + too_steep, 0.0)
+    return float((variance + between) / 2 if examples > 1 else between)
 
 
-def has_jumped(lean: float) -> bool:
-    return abs(lean) > _JUMP
-
-
-def limit(curve: Curve) -> float:
-    """The most that a surprise counts for."""
-    return _CLIP * max(curve["peak"], curve["room"])
+def leaning(lean: float, surprise: float, deviation: float, is_outlier: bool) -> float:
+    """The running mean of surprises, in deviations. It takes two outliers to make a jump."""
+    most = SPAN if is_outlier else 2.0
+    return lean + (min(max(surprise / (deviation + TINY), -most), most) - lean) / SPAN
 
 
 def compare_advice(curve: Curve, own: float, advice: float, examples: float) -> None:
     """Take in the mean scores of the training pass and of the advice on the same examples."""
-    most = limit(curve)
-    kept = curve["updates"] / (curve["updates"] + 1)
-    curve["credit_examples"] = total = kept * curve["credit_examples"] + examples
-    curve["credit"] += (min(max(advice - own, -most), most) - curve["credit"]) * examples / total
-
-
-def credit(curve: Curve) -> float:
-    """What the advice is taken to lose less than the training pass. The selector mends worse."""
-    examples = curve["credit_examples"]
-    return float(min(curve["credit"], 0.0) * examples / (examples + _CREDIT_EXAMPLES))
+    if curve["updates"] >= SPAN:
+        lead = min(max(own - advice, -curve["limit"]), curve["limit"])
+        kept = curve["updates"] / (curve["updates"] + 1)
+        curve["advice_lead"] = kept * curve["advice_lead"] + examples * lead
+        curve["advice_examples"] = total = kept * curve["advice_examples"] + examples
+        # Advice that is worse than the training pass is mended by the selector.
+        curve["credit"] = -max(curve["advice_lead"], 0.0) / (total + CREDIT_EXAMPLES)
 
 
 def level_at(curve: Curve, updates: float) -> float:

@@ -1,61 +1,94 @@
-"""The default rule's constants. docs/reference/method.md says what each of them does."""
+"""The default rule's constants. None has the score's unit. docs/reference/method.md has more."""
 
 from typing import NamedTuple
 
 
 class Prior(NamedTuple):
-    """As fitted by `python -m experiments.benchmark.fit`. None of them has the score's unit."""
+    """As fitted by `python -m experiments.benchmark.fit`."""
 
     # The margin: how far under the leader's loss a curve might yet get.
-    margin_of_noise: float = 0.55
+    margin_of_noise: float = 0.57
     """Times the variance of an example's score, over the leader's whole fall."""
-    margin_of_slope: float = 1.6
+    margin_of_slope: float = 1.0
     """Times the leader's fall per e-fold of updates."""
 
     # A curve. Its slopes are per e-fold of updates, as parts of its room to fall.
-    trend: float = 0.04
+    trend: float = 0.032
     """A typical slope."""
-    spread: float = 0.16
+    spread: float = 0.15
     """The standard deviation of a slope about the trend."""
-    first_spread: float = 0.9
+    first_spread: float = 0.78
     """The same at the first update."""
-    reversion: float = 1.0
+    reversion: float = 0.65
     """How fast a slope returns to the trend."""
 
     # Its bounds.
-    optimism: float = 1.1
+    optimism: float = 0.92
     """The LCB's distance from the forecast, in standard deviations."""
-    caution: float = 0.7
+    catching_up: float = 0.4
+    """The part of the leader's fall since its own age that an LCB counts on."""
+    caution: float = 0.6
     """The UCB's distance from the present loss, in standard deviations."""
-    head_start: float = 0.1
+    head_start: float = 0.08
     """In margins: how far an LCB must lie under the leader's to take its slot."""
+    fading: float = 3.0
+    """A paired difference weighs as this power of the two experts' ages, since both still learn."""
 
     # The updates that an expert is owed whatever its LCB.
-    spare_per_slot: float = 0.4
+    spare_per_slot: float = 0.36
     """The spare updates a round for each slot but the first."""
-    spare_when_stalled: float = 4.9
+    spare_when_stalled: float = 4.5
     """Those that a flat and mature leader adds."""
-    stalled_slope: float = 0.032
+    stalled_slope: float = 0.024
     """In standard deviations of an example's score."""
-    mature_updates: float = 700.0
-    least_owed: float = 0.42
+    mature_updates: float = 450.0
+    least_owed: float = 0.4
     """Times the root of an equal split of the rounds, so that one batch writes nobody off."""
-    trial: float = 1.6
+    trial: float = 1.5
     """Times the leader's updates over K, for a rival that is no worse at the same age."""
-    trial_fall: float = 2.5
+    trial_fall: float = 2.0
     """In margins: the leader's fall since that age which earns the rival half of this."""
 
-    # What a relative size of 1 does.
-    size_trend: float = 0.13
-    """It adds this to the trend."""
-    size_favour: float = 0.7
-    """It adds this to the log of the spare updates, and takes this part off the caution."""
+    # Sizes.
+    size_ratio: float = 0.33
+    """A relative size is a model's rank in the pool, plus this times the log of its ratio."""
+    size_trend: float = 0.115
+    """What a relative size of 1 adds to the trend."""
+    size_favour: float = 0.62
+    """What it adds to the log of the spare updates, and the part that it takes off the caution."""
     size_memory: float = 1300.0
-    """The updates after which it counts half as much."""
+    """The updates after which size counts half as much."""
 
     # The forecast on the leaderboard, which has no say in who trains.
-    catching_up: float = 0.8
-    """The part of the leader's fall since its own age that a rival is expected to repeat."""
-    band_of_fall: float = 0.4
-    band_of_margin: float = 0.1
-    """These two add to the band's deviation."""
+    closing: float = 0.23
+    """How fast a forecast closes in on the leader's, per e-fold of updates not yet made."""
+    band_of_closing: float = 0.62
+    """The part of that way which is in doubt."""
+    least_learning: float = 0.25
+    """The part of the leader's fall at the same age which shows that an expert can learn."""
+
+
+# These guard against odd scores or limit a cost. They were set by reasoning, and not fitted.
+
+CLIP = 4.0
+"""A surprise counts for at most this many times the largest one before it."""
+SPAN = 8.0
+"""So many scores tell a change from chance. A curve with fewer is new."""
+JUMP = 1.3
+"""A level has jumped when its last `SPAN` surprises average this many standard deviations."""
+SURE = 3.0
+"""So many standard deviations are not chance."""
+WILD = 100.0
+"""So many show that a new curve began with an outlier."""
+JITTER = 0.03
+"""The least noise of a batch's mean, as a part of the room, however steady the scores seem."""
+PAIRS = 60.0
+"""The paired differences that the pool's noise is averaged over, and all that drift mode keeps."""
+CREDIT_EXAMPLES = 2000.0
+"""On so many, the advice gets half the credit for its lead over the training pass."""
+MOST_OWED = 0.8
+"""As a part of an equal split of the budget, so that the best always get more than that."""
+EAGERNESS = 3.0
+"""The factor on what is owed in the first half of a run whose end is known."""
+CONTENDERS_PER_SLOT = 0.25
+"""A round. A forward pass costs under a third of an update, so this adds less than a tenth."""

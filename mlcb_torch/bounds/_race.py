@@ -6,15 +6,9 @@ No score has a known floor, so the leader's curve supplies the scale of what is 
 import math
 from typing import NamedTuple
 
-from mlcb_torch.bounds._curve import TINY, Curve, ahead, credit, level_at
-from mlcb_torch.bounds._prior import Prior
+from mlcb_torch.bounds._curve import HUGE, TINY, Curve, ahead, level_at
+from mlcb_torch.bounds._prior import CLIP, EAGERNESS, JITTER, MOST_OWED, SPAN, Prior
 
-_JITTER = 0.03
-"""The least noise of a batch's mean, as a part of the room, however steady the scores seem."""
-_MOST_OWED = 0.8
-"""As a part of an equal split of the budget, so that the best always get more than that."""
-_EAGERNESS = 3.0
-"""The factor on what is owed in the first half of a run whose end is known."""
 _DECILE = 1.2816
 
 
@@ -31,95 +25,107 @@ class Race(NamedTuple):
     """Whether the data may change. `rounds` then counts from the oldest evidence in use."""
 
 
-def margin(leader: Curve, prior: Prior) -> float:
-    """How far under the leader's loss a curve might yet get. For error rates, about that loss."""
-    deviation = math.sqrt(leader["variance"])
-    fall = min(leader["top"] - leader["level"], 16 * deviation) + deviation / 2 + TINY
-    noisy = prior.margin_of_noise * deviation * (deviation / fall)
-    return float(noisy + prior.margin_of_slope * max(-leader["slope"], 0.0) + TINY)
+def outlook(leader: Curve, prior: Prior, slots: int) -> tuple[float, float]:
+    """The margin, and the updates a round that can be spared without holding the leader back.
 
-
-def spare_updates(leader: Curve, prior: Prior, slots: int) -> float:
-    """How many updates a round can go to plateaus without holding the leader back."""
-    steepness = -leader["slope"] / (prior.stalled_slope * math.sqrt(leader["variance"]) + TINY)
-    flat = math.exp(-(min(max(steepness, 0.0), 9.0) ** 2))
+    The margin is how far under the leader's loss a curve might yet get. For an error rate it is
+    near that rate: its variance is too, and shrinks as the rate falls.
+    """
+    deviation, falling = math.sqrt(leader["variance"]) + TINY, max(-leader["slope"], 0.0)
+    fallen = min((leader["top"] - leader["level"]) / deviation, CLIP * CLIP)
+    margin = prior.margin_of_noise * deviation / (fallen + 0.5) + prior.margin_of_slope * falling
+    steepness = falling / (prior.stalled_slope * deviation)
     mature = leader["life"] / (leader["life"] + prior.mature_updates)
-    return float(prior.spare_per_slot * (slots - 1) + prior.spare_when_stalled * flat * mature)
+    stalled = mature * math.exp(-steepness * steepness)
+    return margin, prior.spare_per_slot * (slots - 1) + prior.spare_when_stalled * stalled
 
 
 def place(curve: Curve, race: Race, prior: Prior, size: float, margin: float, spare: float) -> None:
     """Bring a curve that has been tried up to this round. `size` is its relative size."""
-    leader, updates = race.leader, curve["updates"]
-    behind = curve["level"] - leader["level"]
+    leader, rounds, experts, slots, rounds_left, drifts = race
+    updates, behind = curve["updates"], curve["level"] - leader["level"]
     curve["size"] = size = size / (1 + updates / prior.size_memory)
-    curve["room"] = room = max(min(max(behind, 0.0) + margin, curve["most_room"]), TINY)
+    curve["room"] = room = min(margin + behind if behind > 0 else margin, curve["most_room"]) + TINY
+    limit = max(CLIP * curve["peak"], room)
+    curve["limit"] = limit if limit > 1 / HUGE else HUGE  # Scores that never varied set none.
     # The leader's variance counts as one batch, or a few lucky scores would look certain.
     variance = (curve["variance"] * updates + leader["variance"]) / (updates + 1)
-    curve["noise"] = noise = variance + curve["examples"] * (_JITTER * room) ** 2
+    curve["noise"] = noise = variance + curve["examples"] * (JITTER * room) ** 2
     if updates == 1:
         curve["slope"] = -(prior.trend + prior.size_trend * size) * room
         curve["slope_variance"] = prior.first_spread**2 * (room * room / noise)
     # Where the data drifts, an expert that has become the best needs a run of updates to show it.
-    curve["optimism"] = prior.optimism * (2.0 if race.drifts else 1.0)
+    curve["optimism"] = prior.optimism * (1 + prior.size_favour * size / 2) * (1 + drifts)
 
     cost = curve["cost"] / leader["cost"] if curve["cost"] and leader["cost"] else 1.0
-    curve["ahead"], share = max(race.rounds, updates), 1 / max(cost, 1.0)
-    if race.rounds_left < math.inf:  # Explore early, and not at all in the last quarter.
-        curve["ahead"], over = (
-            race.rounds_left / cost,
-            race.rounds / (race.rounds + race.rounds_left),
-        )
-        share *= _EAGERNESS * min(max(3 - 4 * over, 0.0), 1.0)
+    curve["ahead"], share = max(rounds / 2, updates), 1 / cost if cost > 1 else 1.0
+    if rounds_left < math.inf:  # Explore early, and not at all in the last quarter.
+        curve["ahead"] = rounds_left / cost
+        share *= EAGERNESS * min(max(4 * rounds_left / (rounds + rounds_left) - 1, 0.0), 1.0)
 
     # A plateau looks hopeless until it ends, and usually comes before any progress.
     stuck = room / (room + (curve["top"] - curve["level"]))
     claim = share * spare * math.exp(prior.size_favour * size) * stuck * math.sqrt(stuck)
-    waited = max(race.rounds - curve["rounds"], 0.0)
-    curve["owed"] += waited * min(claim, _MOST_OWED * race.slots) / race.experts
-    least = prior.least_owed * math.sqrt(race.rounds / race.experts)
-    curve["owed"], curve["rounds"] = max(curve["owed"], share * least), race.rounds
+    waited, curve["rounds"] = max(rounds - curve["rounds"], 0.0), rounds
+    owed = curve["owed"] + waited * min(claim, MOST_OWED * slots) / experts
+    if drifts and behind == 0:  # What is served must keep learning too.
+        owed = max(curve["owed"], updates - 1) + waited * MOST_OWED / 2
+    curve["owed"] = max(owed, share * prior.least_owed * math.sqrt(rounds / experts))
 
-    # A fair trial: it goes on while it does as well as the leader did for the same effort.
-    fall = max(level_at(leader, updates * cost) - leader["level"], 0.0)
-    doubt = math.sqrt(noise * curve["level_variance"]) + fall / 16 + TINY
-    is_level = 1 / (1 + math.exp(min((behind - fall) / doubt, 30.0)))
+    # All face the same data, so the leader shows what there was to learn after the same effort.
+    curve["fall"] = fall = max(level_at(leader, updates * cost) - leader["level"], 0.0)
+    lag, doubt = behind + curve["offset"] - fall, math.sqrt(noise * curve["level_variance"]) + TINY
+    # One that has learned a tenth of what the leader had by then may repeat a tenth of the rest.
+    learned = abs(leader["top"] - leader["level"] - fall) + 2 * doubt
+    curve["pace"] = max(1 - lag / learned, 0.0) if lag > 0 else 1.0
+    # A fair trial goes on for as long as it keeps up with the leader's past.
+    keeps_up = (1 - math.tanh(lag / (doubt + fall / CLIP**2) / 2)) / 2
     is_worth_it = fall / (fall + prior.trial_fall * margin)
-    curve["trial"] = share * prior.trial * leader["updates"] / race.experts * is_worth_it * is_level
+    curve["trial"] = share * prior.trial * leader["updates"] / experts * is_worth_it * keeps_up
 
 
 def interval(
     curve: Curve, prior: Prior, width: float, patience: float
 ) -> tuple[float, float, float]:
     """The LCB, the advice's present loss and the UCB. `width` multiplies the deviations."""
-    mean = curve["level"] + credit(curve) + curve["offset"]
-    deviation = math.sqrt(curve["noise"] * curve["level_variance"])
+    mean, noise = curve["level"] + curve["credit"] + curve["offset"], curve["noise"]
+    deviation = math.sqrt(noise * curve["level_variance"])
     deviation += curve["trust"] * (curve["gap_deviation"] - deviation)
     caution = prior.caution * max(1 - prior.size_favour * curve["size"], 0.0)
+    if curve["is_late"]:  # A newcomer must not take over by luck.
+        caution += SPAN / max(curve["life"], 1.0)
     level, _, variance, _, _ = ahead(curve, prior, curve["ahead"])
-    hope = width * patience * curve["optimism"] * math.sqrt(curve["noise"] * variance)
-    fall, room = max(curve["level"] - level + hope, 0.0), max(curve["room"], deviation)
-    return mean + room * math.expm1(-fall / room), mean, mean + width * caution * deviation
+    fall = curve["level"] - level + prior.catching_up * curve["pace"] * curve["fall"]
+    fall += width * patience * curve["optimism"] * math.sqrt(noise * variance)
+    # However steep it is now, it levels off within its room.
+    lcb = mean + curve["room"] * math.expm1(-fall / curve["room"]) if fall > 0 else mean
+    return lcb, mean, mean + width * caution * deviation
 
 
 def forecast(
     curve: Curve, leader: Curve, prior: Prior, rounds: float
 ) -> tuple[float, float, float]:
     """The first decile, median and last decile of the advice's loss after `rounds` updates."""
-    now = curve["level"] + credit(curve) + curve["offset"]
-    deviation = math.sqrt(curve["noise"] * curve["level_variance"])
-    # All face the same data, so the leader shows how much there was left to learn at this age.
-    then, room = level_at(leader, curve["updates"]), curve["room"]
-    missed = max(rounds - max(leader["updates"], curve["updates"]), 0.0)
-    last = min(ahead(leader, prior, missed)[0], leader["level"])
-    fall = max(then - last, 0.0) if curve["updates"] < rounds else 0.0
-    fall = room * -math.expm1(-fall / room) if fall > room / 2 else fall
-    # An expert that has learned a tenth of what the leader had may repeat a tenth of the rest.
-    learned = max(leader["top"] - then, 0.0) + 2 * deviation + TINY
-    pace = min(max(1 - (curve["level"] - then) / learned, 0.0), 1.0)
-    value = now - prior.catching_up * pace * fall
-    radius = _DECILE * math.sqrt(
-        deviation**2
-        + (prior.band_of_fall * fall) ** 2 * (0.25 + 0.75 * pace)
-        + (prior.band_of_margin * min(margin(leader, prior), room)) ** 2
+    updates, room, noise = curve["updates"], curve["room"], curve["noise"]
+    now = curve["level"] + curve["credit"] + curve["offset"]
+    # One that has barely moved where the leader had learned much is ever less likely to.
+    fallen = max(curve["top"] - curve["level"] - math.sqrt(noise / curve["examples"]), 0.0)
+    enough = prior.least_learning * abs(leader["top"] - leader["level"] - curve["fall"])
+    able = 1 - max(1 - fallen / (enough + TINY), 0.0) * updates / (updates + SPAN)
+
+    # The rest is in the log of the room. Its own curve is carried on, and drawn to the leader's.
+    level, _, variance, _, _ = ahead(curve, prior, max(rounds - updates, 0.0))
+    own = -able * max(curve["level"] - level, 0.0) / room
+    to_come = leader["level"] - ahead(leader, prior, max(rounds - leader["updates"], 0.0))[0]
+    leaders = math.log(min(leader["room"] / room, 1.0)) - max(to_come, 0.0) / leader["room"]
+    gap, span = min(leaders - own, 0.0), math.log(max(rounds / updates, 1.0))
+    centre = own - gap * math.expm1(-prior.closing * span * able)
+    unsure = prior.band_of_closing * gap * math.expm1(-prior.closing * span)
+    radius = _DECILE * math.hypot(unsure, min(math.sqrt(noise * variance) / room, 1.0))
+    # Noise alone can be wider than the room, which is nil for an expert that never learns.
+    least, value = (
+        _DECILE * math.sqrt(noise * curve["level_variance"]),
+        now + room * math.expm1(centre),
     )
-    return value - radius, value, value + radius
+    low = min(now + room * math.expm1(centre - radius), value - least)
+    return low, value, max(now + room * math.expm1(min(centre + radius, 1.0)), value + least)

@@ -1,4 +1,4 @@
-"""The sizes of a pool's models, and where one of them stands among the others."""
+"""Where each model stands among the others of its pool by size."""
 
 import math
 from collections.abc import Iterable
@@ -9,18 +9,20 @@ _SHARPNESS = 4.0
 """A model that is a tenth larger than another counts as a third ahead of it."""
 
 
-class PoolSizes:
-    """Sizes of 0 are unknown, and are left out."""
+class RelativeSizes(dict[float, float]):
+    """By size: its rank, from −1 to 1, and a part of the log of its ratio to the typical size.
 
-    def __init__(self, sizes: Iterable[float]) -> None:
+    A size of 0 is unknown, and counts as typical.
+    """
+
+    def __init__(self, sizes: Iterable[float], ratio_weight: float) -> None:
+        super().__init__({0: 0.0})
         self._logs = np.log(np.array(sorted(size for size in sizes if size), dtype=float))
-        self._relative = {0.0: 0.0}
+        self._ratio_weight = ratio_weight
 
-    def relative(self, size: float) -> float:
-        """Its rank, from −1 to 1, and a little for its ratio to the typical size. 0 is typical."""
-        if size not in self._relative:
-            leads = math.log(size) - self._logs
-            # The small are held back less than the large gain.
-            rank = max(float(np.tanh(_SHARPNESS * leads).mean()), -0.5)
-            self._relative[size] = rank + min(max(float(leads.mean()), -1.5), 5.0) / 7
-        return self._relative[size]
+    def __missing__(self, size: float) -> float:
+        leads = math.log(size) - self._logs
+        # The small are held back less than the large gain.
+        rank = max(float(np.tanh(_SHARPNESS * leads).mean()), -0.5)
+        self[size] = rank + self._ratio_weight * min(max(float(leads.mean()), -1.5), 5.0)
+        return self[size]

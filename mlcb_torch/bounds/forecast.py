@@ -6,15 +6,15 @@ from collections.abc import Iterable
 from mlcb_torch._common.checks import number
 from mlcb_torch.bounds import _curve, _race
 from mlcb_torch.bounds._curve import Curve
-from mlcb_torch.bounds._prior import Prior
+from mlcb_torch.bounds._prior import SPAN, Prior
 from mlcb_torch.bounds._race import Race
 from mlcb_torch.bounds.base import Bound, Feedback, Forecast, Interval
 
 _USUAL_LOG_DELTA = math.log(0.05)
 """There, the deviations count as they were fitted."""
 _LASTING = (
-    *("life", "credit", "credit_examples", "cost", "most_room", "placed"),
-    *("gap", "pairs", "paired_at", "leader_at"),
+    *("life", "advice_lead", "advice_examples", "credit", "cost", "most_room", "placed"),
+    *("gap", "pairs", "gap_noise", "last_gap", "paired_at", "leader_at"),
 )
 """What a record keeps when drift mode drops its curve."""
 
@@ -62,8 +62,8 @@ class CurveForecast(Bound):
         if regret is not None:
             record["most_room"] = min(regret / record["updates"], _curve.HUGE / 2)
         if not record["placed"]:  # Outside a race, a curve is its own leader.
-            race, margin = Race(record, record["updates"], 1, 1), _race.margin(record, self.prior)
-            _race.place(record, race, self.prior, 0.0, margin, 0.0)
+            margin, _ = _race.outlook(record, self.prior, 1)
+            _race.place(record, Race(record, record["updates"], 1, 1), self.prior, 0.0, margin, 0.0)
 
     def compare_advice(self, record: Curve, own: Feedback, advice: float) -> None:
         _curve.compare_advice(record, own.mean, advice, own.examples)
@@ -75,6 +75,7 @@ class CurveForecast(Bound):
             # U says how much it may yet gain, so only the noise of its mean is in doubt. Allowing
             # more for that as the run goes on brings back an expert that had bad luck.
             variance = record["noise"] * record["level_variance"] * math.log1p(record["rounds"])
+            variance *= 1 + SPAN / updates  # A few equal scores must not look certain.
             lcb = mean - width * self.patience * math.sqrt(variance) - regret / updates
         return Interval(lcb, mean, ucb)
 
@@ -83,15 +84,17 @@ class CurveForecast(Bound):
 
     def is_owed(self, record: Curve) -> bool:
         is_short: bool = record["updates"] < max(record["owed"], record["trial"])
-        return is_short and record["most_room"] == _curve.HUGE
+        # An outlier calls for a second look, as it may be the start of a change.
+        return (is_short or record["was_clipped"] > 0) and record["most_room"] == _curve.HUGE
 
     def leaders(self, slots: int) -> int:
         """How many of the slots go to the best advice."""
         return slots // 2
 
     def join(self, record: Curve, missed: float) -> None:
-        """Take note of a newcomer, which has `missed` so many rounds and is owed none of them."""
-        record["rounds"] = missed
+        """Take note of a newcomer, which is owed its part of the last rounds that it `missed`."""
+        record["rounds"] = max(missed - 2 * self.prior.mature_updates, 0.0)
+        record["is_late"] = float(missed > 0)
 
     def succeed(self, young: Curve, old: Curve, rounds: int) -> None:
         """In drift mode, `young`, which covers only the last `rounds`, takes the place of `old`."""
@@ -102,10 +105,8 @@ class CurveForecast(Bound):
 
     def place(self, experts: Iterable[tuple[Curve, float]], race: Race) -> float:
         """Bring these records, each with its relative size, up to date. Returns the margin."""
-        prior = self.prior
-        margin = _race.margin(race.leader, prior)
-        spare = self.patience * _race.spare_updates(race.leader, prior, race.slots)
+        margin, spare = _race.outlook(race.leader, self.prior, race.slots)
         for record, size in experts:
             record["placed"] = 1.0
-            _race.place(record, race, prior, size, margin, spare)
+            _race.place(record, race, self.prior, size, margin, self.patience * spare)
         return margin

@@ -4,7 +4,7 @@ import math
 from typing import Self
 
 from mlcb_torch.bounds._curve import Curve
-from mlcb_torch.bounds._race import spare_updates
+from mlcb_torch.bounds._race import outlook
 from mlcb_torch.bounds.forecast import CurveForecast
 
 
@@ -22,4 +22,4 @@ class LearningCurve(CurveForecast):
         record["size"] = math.tanh(math.log(size / advisors_size)) if size and advisors_size else 0
 
     def spare_slots(self, advisor: Curve, slots: int) -> float:
-        return spare_updates(advisor, self.prior, slots)
+        return outlook(advisor, self.prior, slots)[1]

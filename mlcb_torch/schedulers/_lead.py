@@ -1,77 +1,91 @@
-"""Who leads under the default rule, and whose advice is scored to challenge it."""
+"""The default rule's round: it updates the curves, and decides who leads and who challenges."""
 
-import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from mlcb_torch.bounds import _curve, _duel
-from mlcb_torch.bounds._curve import Curve
+from mlcb_torch.bounds import CurveForecast, Feedback, _curve, _duel
+from mlcb_torch.bounds._prior import SPAN
+from mlcb_torch.bounds._race import Race
 from mlcb_torch.schedulers.ledger import Ledger
-
-_CONTENDERS_PER_SLOT = 0.25
-"""A round. A forward pass costs under a third of an update, so this adds less than a tenth."""
 
 
 @dataclass
 class Lead:
     leader: int = -1
+    margin: float = 0.0
+    """How far under the leader's loss a curve might yet get."""
     contender: int = -1
     allowance: float = 0.0
-    """A contender is scored whenever this reaches 1."""
+    """The contender's advice is scored whenever this reaches 1."""
     unshared: float = 1.0
     """The part of two experts' noise which is left in their difference."""
 
-    def is_spoiled(self, curves: Mapping[int, Curve], scores: Mapping[int, float]) -> bool:
-        """Whether the batch is the same outlier for all, as one with a mistyped target is."""
-        if len(scores) < 2 or self.leader not in scores:
-            return False
-        excess = scores[self.leader] - curves[self.leader]["level"]
-        return abs(excess) > _curve.limit(curves[self.leader]) and all(
-            abs(score - curves[index]["level"] - excess) < abs(excess) / 10
-            for index, score in scores.items()
-        )
-
-    def pair(self, curves: Mapping[int, Curve], scores: Mapping[int, float], drifts: bool) -> None:
-        leader = curves[self.leader]
-        for index, score in scores.items():
-            rival = curves[index]
-            if rival is not leader and rival["updates"] > 1 and leader["updates"]:
-                difference = min(max(score - scores[self.leader], -_curve.HUGE), _curve.HUGE)
-                self.unshared = _duel.pair(rival, leader, difference, self.unshared, drifts)
+    def take_in(
+        self,
+        ledger: Ledger,
+        bound: CurveForecast,
+        feedback: Mapping[int, Feedback],
+        advice: Mapping[int, float],
+    ) -> dict[int, float]:
+        """Update the curves of those who trained. Returns the scores to pair, if any can be."""
+        curves, leader, scores = ledger.records, ledger.records[self.leader], dict(advice)
+        for index, own in feedback.items():
+            if index in advice:
+                _curve.compare_advice(curves[index], own.mean, advice[index], own.examples)
+            else:
+                scores[index] = own.mean + curves[index]["credit"]
+        if self.leader not in scores or leader["life"] <= 1:
+            scores = {}
+        is_known = scores and leader["updates"] > 1
+        shock = scores[self.leader] - leader["level"] - leader["credit"] if is_known else 0.0
+        # The same outlier for all, such as a mistyped target, says nothing about any of them.
+        is_spoiled = abs(shock) > leader["limit"] and len(scores) > 1
+        if is_spoiled:
+            excesses = [score - curves[index]["level"] for index, score in scores.items()]
+            is_spoiled = max(excesses) - min(excesses) < abs(shock) / SPAN
+        # What made the batch hard for the leader is taken off its rivals' scores.
+        shared = (1 - self.unshared) * min(max(shock, -leader["limit"]), leader["limit"])
+        for index, own in feedback.items():
+            ledger.updates[index] += 1
+            ledger.regrets[index] = own.regret
+            if index != self.leader:
+                own = Feedback(own.examples, own.mean - shared, own.variance, own.regret)
+            bound.update(curves[index], own, ledger.delta, is_shared=is_spoiled)
+        return {self.leader: scores[self.leader]} if is_spoiled else scores
 
     def review(
-        self, ledger: Ledger, seen: Iterable[int], able: Collection[int], margin: float
+        self,
+        ledger: Ledger,
+        bound: CurveForecast,
+        race: Race,
+        seen: Mapping[int, float],
+        scores: Mapping[int, float],
     ) -> int:
-        """Choose the contender among those `seen`, and return who of the `able` should lead."""
-        curves, best, lowest = ledger.records, self.leader, ledger.mean.item(self.leader)
-        contender, self.contender = self.contender, -1
-        for index in (contender, *seen):
-            if index < 0 or index == self.leader:
+        """Bring those `seen`, each with its relative size, up to date. Returns who should lead."""
+        curves, leader, best = ledger.records, ledger.records[self.leader], self.leader
+        self.margin = bound.place(zip(map(curves.get, seen), seen.values(), strict=True), race)  # type: ignore[arg-type]
+        if best in seen:
+            ledger.refresh(best)
+        self.contender, lowest_hope = -1, ledger.mean.item(best)
+        for index in seen:
+            if (rival := curves[index]) is leader:
                 continue
-            rival = curves[index]
-            doubt = 2 * math.sqrt(rival["noise"] * rival["level_variance"])
-            hope = ledger.mean.item(index) - doubt - margin / math.sqrt(4 + 4 * rival["pairs"])
-            if hope < lowest:
-                self.contender, lowest = index, hope
-            # A low UCB is not enough for one that has lost on the batches that both saw.
-            if (
-                index in able
-                and rival["gap"] <= 0
-                and ledger.ucb.item(index) < ledger.ucb.item(best)
-            ):
+            if index in scores and rival["updates"] > 1:
+                difference = scores[index] - scores[self.leader]
+                self.unshared = _duel.pair(rival, leader, difference, self.unshared)
+            doubt = _duel.reconcile(rival, leader, bound.prior, self.margin, race.drifts)
+            ledger.refresh(index)
+            if (hope := ledger.mean.item(index) - doubt) < lowest_hope:
+                self.contender, lowest_hope = index, hope
+            # Where there are pairs, a low UCB is not enough: it must be ahead on those too.
+            is_able = rival["gap"] <= 0 and (index in scores or not scores)
+            if is_able and ledger.ucb.item(index) < ledger.ucb.item(best):
                 best = index
         return best
-
-    def spend(self, slots: int, weight: float) -> None:
-        """End a round. `weight` is the size of the contender over the leader's."""
-        left = self.allowance - (self.allowance >= 1)
-        self.allowance = min(left + _CONTENDERS_PER_SLOT * slots / max(weight, 1.0), 1.5)
 
     def hand_over(self, ledger: Ledger, leader: int) -> None:
         """Restate all duels as ones with the new `leader`."""
         curves, old, self.leader, self.contender = ledger.records, self.leader, leader, -1
-        if leader < 0:
-            return
         for index, rival in curves.items():
             if index != leader and rival["pairs"]:
                 _duel.rebase(rival, curves[leader])

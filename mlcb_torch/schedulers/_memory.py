@@ -51,8 +51,9 @@ class Memory:
             self.young_updates[index] += 1
         return recent
 
-    def has_risen(self, served: float, variance: float, threshold: float) -> bool:
+    def has_risen(self, served: float, feedback: Mapping[int, Feedback], threshold: float) -> bool:
         """Whether the served loss has. If so, the next turnover keeps no evidence at all."""
+        variance = min((scores.variance for scores in feedback.values()), default=0.0)
         if math.isnan(served) or excess_after(self.watch, served, variance) <= threshold:
             return False
         self.watch, self.young, self.young_updates = new_watch(), {}, {}

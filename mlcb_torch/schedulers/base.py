@@ -108,7 +108,7 @@ class BaseScheduler(ABC):
 
     def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
         self._rounds += 1
-        self._record(feedback)
+        self._record(feedback, served)
         if self._watched:
             feedback = {i: scores for i, scores in feedback.items() if i not in self._watched}
         if len(self._candidates):
@@ -177,7 +177,7 @@ class BaseScheduler(ABC):
         declared = {} if self._state_type is RuleState else self._state.to_dict()
         return declared | save_attributes(self, self._saved)
 
-    def _record(self, feedback: Mapping[int, Feedback]) -> None:
+    def _record(self, feedback: Mapping[int, Feedback], served: float) -> None:
         for index, scores in feedback.items():
             self._ledger.record(index, scores)
 

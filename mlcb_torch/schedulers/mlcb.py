@@ -15,11 +15,11 @@ from mlcb_torch.bounds import (
     EmpiricalBernstein,
     Feedback,
     Forecast,
-    _curve,
     _duel,
 )
+from mlcb_torch.bounds._prior import CONTENDERS_PER_SLOT
 from mlcb_torch.bounds._race import Race
-from mlcb_torch.bounds._sizes import PoolSizes
+from mlcb_torch.bounds._sizes import RelativeSizes
 from mlcb_torch.schedulers._lead import Lead
 from mlcb_torch.schedulers._memory import THRESHOLD, Memory, usual_span
 from mlcb_torch.schedulers.base import BaseScheduler
@@ -59,12 +59,12 @@ class MLCB(BaseScheduler):
         self._advise_from = advise_from
         self._curves = bound if isinstance(bound, CurveForecast) else None
         """The bound, if it is the default rule's."""
-        self._lead, self._margin = Lead(), 0.0
-        self._advice: Mapping[int, Feedback] = {}
-        """Its scores in this round."""
+        self._lead = Lead()
+        self._advice: dict[int, float] = {}
+        """Its mean scores in this round."""
         self._sizes: dict[int, int] = {}
         """Of the active experts that have played; 0 where it is not known."""
-        self._pool_sizes: PoolSizes | None = None
+        self._relative: RelativeSizes | None = None
         """Kept until the sizes change."""
         self._was_told_size = False
         """In this round."""
@@ -90,7 +90,7 @@ class MLCB(BaseScheduler):
         return index not in self._sizes and self._curves is not None and self._curves.heeds_sizes
 
     def tell_size(self, index: int, size: int) -> None:
-        self._sizes[index], self._pool_sizes = size, None
+        self._sizes[index], self._relative = size, None
         self._was_told_size |= size > 0
 
     def contenders(self) -> Sequence[int]:
@@ -98,7 +98,13 @@ class MLCB(BaseScheduler):
         return (lead.contender,) if lead.contender >= 0 and lead.allowance >= 1 else ()
 
     def tell_contenders(self, advice: Mapping[int, Feedback]) -> None:
-        self._advice = advice
+        for index, scores in advice.items():
+            self._advice[index] = scores.mean
+
+    def tell_advice(self, index: int, own: Feedback, advice: float) -> None:
+        if self._curves is None:
+            super().tell_advice(index, own, advice)
+        self._advice[index] = advice
 
     def expect_end(self, rounds_left: float | None) -> None:
         is_known = rounds_left is not None and rounds_left != math.inf
@@ -121,6 +127,9 @@ class MLCB(BaseScheduler):
     def favour(self, first: Collection[int], then: Collection[int] = ()) -> None:
         tiers = dict.fromkeys(then, -1) | dict.fromkeys(first, -2)
         self._favoured = {i: tier for i, tier in tiers.items() if self._ledger.active[i]}
+        for index in self._favoured if self._curves is not None else ():
+            if not self._ledger.updates[index]:  # This is its trial, so it has none to catch up on.
+                self._ledger.records[index]["rounds"] = float(self._rounds_covered())
         self._replan()
 
     def inherit(self, index: int, parent: int) -> None:
@@ -129,7 +138,8 @@ class MLCB(BaseScheduler):
             child = records[index] = copy.deepcopy(records[parent])
             _duel.clear(child)
             # Its own settings may soon take it elsewhere, so the level counts as one batch.
-            child.update(level_variance=1 / child["examples"], covariance=0.0, life=0.0, cost=0.0)
+            child.update(level_variance=1 / child["examples"], covariance=0.0)
+            child.update(owed=0.0, life=0.0, cost=0.0, is_late=1.0)
 
     def watch(self, index: int) -> None:
         if self._curves is not None:
@@ -140,15 +150,12 @@ class MLCB(BaseScheduler):
         self._sizes.pop(index, None)
         self._favoured.pop(index, None)
         self._ledger.owed.discard(index)
-        self._pool_sizes, self._lead.contender = None, -1
+        self._relative, self._lead.contender = None, -1
+        if index == self._lead.leader:
+            self._lead.leader = -1
         if self._memory is not None:
             self._memory.forget(index)
         super().retire(index)
-
-    def observe(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        if self._memory is not None:
-            feedback = self._memory.note(self._ledger, feedback)
-        super().observe(feedback, served)
 
     def ranking(self) -> list[int]:
         ranked, leader = super().ranking(), self._lead.leader
@@ -159,8 +166,8 @@ class MLCB(BaseScheduler):
 
     def forecast(self, index: int) -> Forecast:
         low, value, high = told = super().forecast(index)
-        leader = self._lead.leader
-        if index != leader and index in self._ledger.owed and self._is_on_trial(index):
+        leader, curve = self._lead.leader, self._ledger.records[index]
+        if leader not in (-1, index) and curve["updates"] < curve["trial"]:
             # Until it has had a fair trial, nobody knows that it cannot win.
             return Forecast(min(low, super().forecast(leader).low), value, high)
         return told
@@ -178,7 +185,6 @@ class MLCB(BaseScheduler):
         return super().state_dict() | {
             "sizes": dict(self._sizes),
             "lead": dict(vars(self._lead)),
-            "margin": self._margin,
             "favoured": dict(self._favoured),
             "memory": None if self._memory is None else self._memory.state_dict(),
         }
@@ -186,118 +192,92 @@ class MLCB(BaseScheduler):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         state = scheduler_state.migrated(state)
         super().load_state_dict(state)
-        self._sizes, self._pool_sizes = dict(state["sizes"]), None
+        self._sizes, self._relative = dict(state["sizes"]), None
         self._lead = Lead() if self._curves is None else Lead(**state["lead"])
-        self._margin, self._favoured, self._memory = state["margin"], dict(state["favoured"]), None
+        self._favoured, self._memory = dict(state["favoured"]), None
         if state["memory"] is not None:
             self._memory = Memory(**copy.deepcopy(state["memory"]))
             self._memory.young = self._ledger.completed(self._memory.young)
 
-    def _record(self, feedback: Mapping[int, Feedback]) -> None:
+    def _record(self, feedback: Mapping[int, Feedback], served: float) -> None:
+        ledger, lead, bound, memory = self._ledger, self._lead, self._curves, self._memory
         advice, self._advice = self._advice, {}
-        ledger, lead, bound = self._ledger, self._lead, self._curves
+        if memory is not None:
+            feedback = memory.note(ledger, feedback)
         if bound is None or lead.leader < 0:
-            super()._record(feedback)
-            return
-        curves, leader = ledger.records, lead.leader
-        scores = {index: each.mean for index, each in advice.items() if ledger.updates.item(index)}
-        for index, own in feedback.items():
-            if index not in scores:
-                scores[index] = own.mean + _curve.credit(curves[index])
-            elif index != self._plan.advisor:  # The advisor's comes through `tell_advice`.
-                bound.compare_advice(curves[index], own, scores[index])
-        is_spoiled = lead.is_spoiled(curves, scores)
-        for index, own in feedback.items():
-            ledger.updates[index] += 1
-            ledger.regrets[index] = own.regret
-            bound.update(curves[index], own, ledger.delta, is_shared=is_spoiled)
-
-        seen = self._place(bound, [*scores, *self._waiting()])
-        is_paired = leader in scores
-        if is_paired and not is_spoiled:
-            lead.pair(curves, scores, self._memory is not None)
-        for index in seen:
-            ledger.refresh(index)
-        if self._memory is not None and self._memory.stale:
-            seen = [index for index in seen if index not in self._memory.stale]
-        best = lead.review(ledger, seen, scores if is_paired else seen, self._margin)
-        if best != leader:
-            lead.hand_over(ledger, best)
-        size = self._sizes.get(lead.leader)
-        lead.spend(self._slots, self._sizes.get(lead.contender, 0) / size if size else 1.0)
-
-    def _waiting(self) -> list[int]:
-        """One more expert a round. That keeps all LCBs current at a flat cost."""
-        among, was_told_size, self._was_told_size = self._candidates, self._was_told_size, False
-        if was_told_size and len(self._sizes) == len(among):
-            return list(self._sizes)  # Or those listed first would keep their early ranks by size.
-        return [among.item(self._rounds % len(among))] if len(among) else []
-
-    def _place(self, bound: CurveForecast, indices: list[int]) -> list[int]:
-        """Bring up to date those of them that have been tried, and return these."""
-        curves, front = self._ledger.records, self._front()
-        tried = [index for index in dict.fromkeys(indices) if self._ledger.updates.item(index)]
-        if tried:
-            sizes = self._pool_sizes = self._pool_sizes or PoolSizes(self._sizes.values())
-            leader = curves[front if front >= 0 and curves[front]["updates"] else tried[0]]
-            experts, drifts = max(len(self._candidates), 1), self._memory is not None
-            race = Race(
-                leader, self._rounds_covered(), experts, self._slots, self._rounds_left, drifts
-            )
-            placed = [(curves[index], sizes.relative(self._sizes.get(index, 0))) for index in tried]
-            self._margin = bound.place(placed, race)
-        return tried
-
-    def _learn(self, feedback: Mapping[int, Feedback], served: float) -> None:
-        if (memory := self._memory) is not None:
-            variance = min((scores.variance for scores in feedback.values()), default=0.0)
+            super()._record(feedback, served)
+        else:
+            scores = lead.take_in(ledger, bound, feedback, advice)
+            self._review(bound, [*feedback, *advice, lead.contender], scores)
+        if memory is not None:
             span = self._span or usual_span(len(self._candidates), self._budget)
-            has_risen = memory.has_risen(served, variance, self._threshold)
+            has_risen = memory.has_risen(served, feedback, self._threshold)
             if has_risen or self._rounds - memory.turned >= span:
-                active = self._candidates.tolist() + self._watched
-                memory.turn_over(self._ledger, active, self._rounds)
+                memory.turn_over(ledger, self._candidates.tolist() + self._watched, self._rounds)
+
+    def _review(self, bound: CurveForecast, indices: list[int], scores: dict[int, float]) -> None:
+        """Bring these experts up to date, and let the best of them take the lead."""
+        ledger, lead, sizes, among = self._ledger, self._lead, self._sizes, self._candidates
+        if self._was_told_size and len(sizes) == len(among):
+            indices += sizes  # Or those who were listed first would keep their early ranks.
+        elif len(among):  # One more expert a round keeps all LCBs current at a flat cost.
+            indices.append(among.item(self._rounds % len(among)))
+        if self._relative is None:
+            self._relative = RelativeSizes(sizes.values(), bound.prior.size_ratio)
+        self._was_told_size, seen = False, {}
+        for index in indices:
+            if index >= 0 and ledger.updates.item(index):
+                seen[index] = self._relative[sizes.get(index, 0)]
+        if not seen:
+            return
+        front = lead.leader if ledger.active.item(lead.leader) else self._elect()
+        if front < 0 or not ledger.updates.item(front):
+            front = next(iter(seen))
+        drifts = self._memory is not None
+        rounds = self._rounds - (0 if self._memory is None else self._memory.since)
+        slots = min(self._budget, len(among))
+        race = Race(
+            ledger.records[front], rounds, len(among) or 1, slots, self._rounds_left, drifts
+        )
+        best = lead.review(ledger, bound, race, seen, scores)
+        if best != lead.leader and not (self._memory is not None and best in self._memory.stale):
+            lead.hand_over(ledger, best)
+        # A contender that is larger than the leader costs more to score.
+        size = sizes.get(lead.leader) or math.inf
+        earned = CONTENDERS_PER_SLOT * slots / max(sizes.get(lead.contender, 0) / size, 1.0)
+        lead.allowance = lead.allowance % 1 + min(earned, 1.0)
 
     def _rounds_covered(self) -> int:
         return self._rounds - (0 if self._memory is None else self._memory.since)
-
-    def _is_on_trial(self, index: int) -> bool:
-        curve = self._ledger.records[index]
-        return self._curves is not None and curve["updates"] < curve["trial"]
 
     def _admitted(self, count: int) -> None:
         if self._curves is not None:
             for index in range(len(self._ledger) - count, len(self._ledger)):
                 self._curves.join(self._ledger.records[index], float(self._rounds_covered()))
 
-    def _front(self) -> int:
-        """The best expert that can train, or -1."""
-        leader = self._lead.leader
-        if leader >= 0 and self._ledger.active.item(leader):
-            return leader
-        ranked = self.ranking() if self._memory is not None else super().ranking()
-        return next((index for index in ranked if self._ledger.active.item(index)), -1)
+    def _elect(self) -> int:
+        """Fill the lead unless a tried expert has it. Returns the best that can train, or -1."""
+        ledger, lead = self._ledger, self._lead
+        if self._curves is not None and (lead.leader < 0 or not ledger.updates.item(lead.leader)):
+            lead.leader = -1
+            lead.hand_over(ledger, self.ranking()[0])
+        return next((index for index in self.ranking() if ledger.active.item(index)), -1)
 
     def _best_of(self, indices: list[int]) -> int:
-        leader = self._lead.leader
-        return leader if leader >= 0 and self._advise_from == "pool" else super()._best_of(indices)
-
-    def _replan(self) -> None:
-        ledger, leader = self._ledger, self._lead.leader
-        if self._curves is not None and (
-            leader < 0
-            or not (ledger.active.item(leader) or leader in self._watched)
-            or not ledger.updates.item(leader)
-        ):
-            self._lead.leader = -1
-            self._lead.hand_over(ledger, next(iter(self.ranking()), -1))
-        super()._replan()
+        if self._curves is None or self._advise_from == "training":
+            return super()._best_of(indices)
+        if self._lead.leader < 0:
+            self._elect()
+        return self._lead.leader
 
     def _choose(self) -> Plan:
-        ledger, slots, memory = self._ledger, self._slots, self._memory
-        if self._curves is None and memory is None and not self._favoured:
+        ledger, front = self._ledger, self._lead.leader
+        slots = min(self._budget, len(self._candidates))
+        if self._curves is None and self._memory is None and not self._favoured:
             train, front = self._lowest(ledger.lcb, slots), self._lowest(ledger.ucb, 1)[0]
         else:
-            front = self._front()
+            if front < 0 or not (ledger.active.item(front) and ledger.updates.item(front)):
+                front = self._elect()
             train = self._in_order(front, slots)[:slots]
         train.sort()
         if self._advise_from == "training" and (self._curves is None or front not in train):
@@ -306,23 +286,21 @@ class MLCB(BaseScheduler):
 
     def _in_order(self, front: int, slots: int) -> list[int]:
         """Those who may get a slot, in the order in which they do."""
-        ledger, bound, favoured = self._ledger, self._curves, self._favoured
-        lcb = ledger.lcb.item
-        claims = {
-            index: lcb(index) for index in (*self._lowest(ledger.lcb, slots), *favoured, front)
-        }
+        ledger, bound, favoured, claims = self._ledger, self._curves, self._favoured, {}
+        for index in sorted({*self._lowest(ledger.lcb, slots), *favoured, front}):
+            claims[index] = _OWED if index in ledger.owed else ledger.lcb.item(index)
+        for index in sorted(ledger.owed)[:slots]:
+            claims[index] = _OWED
         if bound is not None:
             # Near-ties would otherwise share the budget, and none would get far down its curve.
-            claims[front] -= bound.head_start * self._margin
-            for index in (*sorted(ledger.owed)[:slots], *ledger.owed.intersection(favoured)):
-                claims[index] = _OWED
-            if kept := bound.leaders(slots):
-                others = self._lowest(ledger.ucb, kept) if kept > 1 else []
-                for index in [front, *(other for other in others if other != front)][:kept]:
-                    claims[index] = min(lcb(index), _LEADER)
-        ordered = [(favoured.get(index, 0), claim, 1, index) for index, claim in claims.items()]
+            claims[front] -= bound.head_start * self._lead.margin
+            kept = bound.leaders(slots) or int(front in ledger.owed)
+            leaders = [front, *self._lowest(ledger.ucb, kept)] if kept > 1 else [front]
+            for index in list(dict.fromkeys(leaders))[:kept]:
+                claims[index] = min(ledger.lcb.item(index), _LEADER)
+        ordered = sorted(claims, key=claims.__getitem__)
         if self._memory is not None and self._memory.stale:
             # The leader goes first, or the first to be looked at would take over unopposed.
-            stale = (index for index in self._memory.stale if ledger.active.item(index))
-            ordered += [(favoured.get(i, 0), -math.inf, -(i == front), i) for i in stale]
-        return list(dict.fromkeys([each[-1] for each in sorted(ordered)]))
+            stale = [index for index in self._memory.stale if ledger.active.item(index)]
+            ordered = list(dict.fromkeys([*sorted(stale, key=front.__ne__), *ordered]))
+        return sorted(ordered, key=lambda index: favoured.get(index, 0)) if favoured else ordered

@@ -102,7 +102,7 @@ def test_the_leader_serves_through_an_alarm_though_a_newcomer_is_untried():
     play(scheduler, lambda index, now, trained: 0.0 if index == 2 and now < 300 else 1.0, 300)
     for _ in range(10):
         scheduler.observe({2: Feedback(32, 0.0)}, 1.0)
-    assert scheduler._state.stale.all()
+    assert len(scheduler._memory.stale) == 4
     scheduler.add()
     assert scheduler.plan() == ((2,), 2)
 
