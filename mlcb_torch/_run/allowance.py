@@ -36,6 +36,13 @@ class Allowance:
             and course.elapsed + self.cost + last <= course.limits.seconds
         )
 
+    def is_used_up(self, share: float) -> bool:
+        """Whether validating on that share of the set would leave too little for the last time."""
+        course, seconds = self._course, self._course.limits.seconds
+        if seconds is None or self.is_ending:
+            return False
+        return self.used + (share + 1) * self.cost > MOST_SHARE * (seconds + course.grace)
+
     def price(self) -> float:
         """The rounds of training that pay for one whole validation."""
         pace = self._course.pace(idle=self.used)

@@ -77,6 +77,7 @@ class Validator:
         """By expert, its updates when it was last validated, and the outcome."""
         self._seconds: dict[str, float] = {}
         """By expert, what a whole validation takes."""
+        self._metric_seconds = 0.0
         self._errors: list[Exception] = []
 
     @property
@@ -172,11 +173,13 @@ class Validator:
         return self.allowance.price() * self._data.real_share(share) if self.is_active else None
 
     def judge(self, name: str, share: float = 1.0) -> float:
-        """Infinite if the expert fails, or if the time is up before it is done."""
+        """Infinite if the expert fails, or if there is no time for it."""
         course, allowance, updates = self._course, self.allowance, self._selector.row(name).updates
         share = self._data.real_share(share)
         if share == 1 and (known := self._judged.get(name)) and known[0] == updates:
             return known[1]
+        if allowance.is_used_up(share):
+            return math.inf
         began = course.read_clock()
         found = self._measure(partial(self._selector.evaluate, name), share)
         value = math.inf if found is None else self._value(*found)
@@ -187,8 +190,8 @@ class Validator:
         took = course.read_clock() - began if course.is_timed else share * allowance.cost
         allowance.used += took
         if course.is_timed and value < math.inf:
-            self._seconds[name] = took / share
-            allowance.cost = (allowance.cost + took / share) / 2
+            self._seconds[name] = (took - self._metric_seconds) / share + self._metric_seconds
+            allowance.cost = (allowance.cost + self._seconds[name]) / 2
         return value
 
     def state_dict(self) -> dict[str, Any]:
@@ -229,9 +232,12 @@ class Validator:
         return data
 
     def _judge_leaders(self, board: list[Row], share: float) -> None:
-        self.judge(board[0].name)
-        for row in board[1:]:
-            if not self.allowance.covers_one_more(share) or self._selector.champion is not None:
+        if (
+            self.best is None or self._selector.search is None
+        ):  # A search has judged its own leader.
+            self.judge(board[0].name)
+        for row in board if self._selector.champion is None else board[:1]:
+            if not self.allowance.covers_one_more(share):
                 break
             if row.status == "active" and not math.isnan(row.mean_loss):
                 self.judge(row.name)
@@ -258,35 +264,37 @@ class Validator:
         # A forward pass is at most half an update, and copying the weights takes a few.
         forwards = max(data.batches, data.rows / (self._training_rows or 1))
         allowance.cost = allowance.cost_in_rounds = (forwards / 2 + 3) / self._selector.budget
-        if (deadline := self._course.limits.seconds) is not None:
-            if (leader := self._selector.best_name) not in self._seconds:
-                seconds = self._time_and_shrink(leader, deadline)
-                # One batch does not show what the metric takes, which is the same for all.
-                self._seconds[leader] = max(seconds, min(self._seconds.values(), default=0))
-            allowance.cost = self._seconds[leader]
+        if (deadline := self._course.limits.seconds) is None:
+            return
+        most = max(MOST_SHARE * deadline, 0.1)
+        seconds = self._time(leader := self._selector.best_name, most)
+        if seconds > most and data.batches > 1:
+            # A slow expert that leads for a while must not make the set smaller for all.
+            others = [] if allowance.is_ending else self._selector.leaderboard()[1:_CHECKED]
+            if all(self._time(row.name, most) > most for row in others):
+                rows = data.rows
+                data.shrink(_SHRUNK_SHARE * deadline / seconds)
+                log.warning(
+                    f"Validating {leader!r} on all {rows:,} rows would take {seconds:.3g} s, over "
+                    f"a fifth of the time, so only {data.rows:,} of them are used."
+                )
+                self._seconds = {leader: (seconds := seconds * data.rows / rows)}
+                self._start_over()
+        allowance.cost = min(seconds, most) if data.batches > 1 else seconds
 
-    def _time_and_shrink(self, name: str, deadline: float) -> float:
-        """What validating that expert takes, by one batch. If too long, the set is made smaller."""
-        course, data, seconds = self._course, self._data, math.inf
-        for _ in range(2):  # One slow call may be a warm-up or a hiccup.
-            began = course.read_clock()
-            with suppress(ValueError):
-                self._selector.evaluate(name, *data.first)
-            self.allowance.used += (took := course.read_clock() - began)
-            seconds = min(seconds, took * data.rows / rows_in(*data.first))
-            if seconds <= max(MOST_SHARE * deadline, 0.1) or data.batches == 1:
-                return seconds
-            if took > course.grace:
-                break
-        rows = data.rows
-        data.shrink(_SHRUNK_SHARE * deadline / seconds)
-        log.warning(
-            f"Validating {name!r} on all {rows:,} rows would take {seconds:.3g} s, over a fifth "
-            f"of the time, so only {data.rows:,} of them are used."
-        )
-        self._seconds.clear()
-        self._start_over()
-        return seconds * data.rows / rows
+    def _time(self, name: str, most: float) -> float:
+        """What validating that expert takes. If it never was, one batch tells."""
+        course, data = self._course, self._data
+        if name not in self._seconds:
+            for _ in range(2):  # One slow call may be a warm-up or a hiccup.
+                began = course.read_clock()
+                with suppress(ValueError):
+                    self._selector.evaluate(name, *data.first)
+                self.allowance.used += (took := course.read_clock() - began)
+                self._seconds[name] = took * data.rows / rows_in(*data.first) + self._metric_seconds
+                if self._seconds[name] <= most or took > course.grace / 2:
+                    break
+        return self._seconds[name]
 
     def _start_over(self) -> None:
         """The set has changed, so the figures so far cannot be compared with those to come."""
@@ -321,4 +329,7 @@ class Validator:
             raise ValueError("No row of the validation set has a label.")
         if not examples:
             return None
-        return total / examples, None if metric is None else metric.compute(total / examples)
+        began = self._course.read_clock()
+        value = None if metric is None else metric.compute(total / examples)
+        self._metric_seconds = self._course.read_clock() - began
+        return total / examples, value

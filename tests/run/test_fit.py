@@ -121,6 +121,36 @@ def test_a_batch_may_have_other_forms(form):
     assert result.loss == pytest.approx(scores.zero_one(result.model(held[0]), held[1]).mean())
 
 
+def rebuilding(model, x, y):
+    return functional.mse_loss(model(x), x)
+
+
+def stepping(step, *rates):
+    def line(lr):
+        model = nn.Linear(10, 10)
+        return TorchExpert(
+            model, torch.optim.SGD(model.parameters(), lr), step=step, averaging="last"
+        )
+
+    return Selector({str(lr): line(lr) for lr in rates}, 1)
+
+
+def test_batches_without_labels_are_validated_by_the_step():
+    train, held = DataLoader(TensorDataset(torch.randn(96, 10)), 32), torch.randn(64, 10)
+    racing = stepping(rebuilding, 1e-4, 0.5)
+    first = fit(racing, train, held.split(32), rounds=30)
+    assert first.name == "0.5"
+    assert first.loss == pytest.approx(rebuilding(first.model, held, None).item(), rel=1e-4)
+    assert fit(racing, train, held.split(32), rounds=30).loss < first.loss
+
+
+def test_a_step_that_makes_its_own_data_needs_no_batches():
+    def dreaming(model, x, y):
+        return rebuilding(model, torch.randn(8, 10), None)
+
+    assert fit(stepping(dreaming, 1e-4, 0.5), itertools.repeat(None), rounds=40).name == "0.5"
+
+
 def test_without_a_deadline_the_clock_plays_no_part():
     def run(clock):
         torch.manual_seed(1)
@@ -167,7 +197,7 @@ def test_a_reward_is_reported_negated():
 
 
 class Slow(nn.Module):
-    """Moves the clock by `seconds` for every 32 rows. Validation rows start with 7."""
+    """Moves the clock by `seconds` for every 32 rows. Validation rows end in 7."""
 
     now = validating = 0.0
 
@@ -177,20 +207,21 @@ class Slow(nn.Module):
 
     def forward(self, x):
         Slow.now += (took := self.seconds * len(x) / 32)
-        Slow.validating += took * bool(x[0, 0] == 7)
+        Slow.validating += took * bool(x[0, 9] == 7)
         return x
 
 
-def timed(costs, validation_rows, seconds, size=100):
+def timed(costs, validation_rows, seconds, size=100, slowest_learns=True):
     """The result, the seconds in all, those in validation, and the validation set."""
 
     def slow(cost):
         model = nn.Sequential(Slow(cost), nn.Linear(10, 2))
-        return TorchExpert(model, torch.optim.Adam(model.parameters(), 0.01))
+        lr = 0.01 if slowest_learns or cost < max(costs) else 0
+        return TorchExpert(model, torch.optim.Adam(model.parameters(), lr))
 
     racing = Selector({str(c): slow(c) for c in costs}, 1, score=scores.cross_entropy)
     held = rows(validation_rows)
-    held[0][:, 0] = 7
+    held[0][:, 9] = 7
     train = (rows(32) for _ in itertools.count())
     Slow.now = Slow.validating = 0.0
     with mock.patch("time.perf_counter", side_effect=lambda: Slow.now):
@@ -217,6 +248,12 @@ def test_the_deadline_holds_with_a_fifth_for_validation(
     if is_whole is not None:
         assert ("are used" not in caplog.text) == is_whole
         assert (result.loss == pytest.approx(log_loss(result.model, *held), rel=1e-5)) == is_whole
+
+
+def test_a_slow_expert_that_leads_only_at_first_costs_no_validation_rows(caplog):
+    result, _, _, held = timed([0.2, 0.02], 500, 10, 50, slowest_learns=False)
+    assert "are used" not in caplog.text
+    assert result.loss == pytest.approx(log_loss(result.model, *held), rel=1e-5)
 
 
 def test_there_is_a_model_however_short_the_time():
