@@ -183,7 +183,7 @@ class Selector:
     def evaluate(self, name: str, x: Any, y: Any = None) -> Evaluation:
         """Score one expert's advice on a batch, without training it.
 
-        If only its own step can score it, as when `y` is None, the step is run and undone.
+        If only its own step can score it, as when `y` is None, that is run without learning.
 
         Raises:
             ValueError: The batch is bad, or the expert fails on it.

@@ -128,8 +128,8 @@ def examine(
     skipped = loss_reading.stated_skip(loss) if kind else None
     try:
         if gradient is not None:
-            by_class = (_by_class(outputs, part.float(), score) for part in (logits, gradient))
-            skipped = loss_reading.seen_skip(*by_class, y[:, 1:] if _shifts(score) else y)
+            values, pushes = (_by_class(outputs, t.float(), score) for t in (logits, gradient))
+            skipped = loss_reading.seen_skip(values, pushes, y[:, 1:] if _shifts(score) else y)
         finding = _about_skipping(logits, y, skipped, is_stated=kind is not None)
         if gradient is not None and skipped is None and y.numel() != logits.numel():
             finding = finding._replace(may_skip=True)

@@ -4,7 +4,6 @@ import itertools
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mlcb_torch._common.locks import Lock
-from mlcb_torch._common.seeding import generator_states, restore_generators, seed_all
+from mlcb_torch._common.seeding import seed_from_global_state, seeded
 from mlcb_torch._common.torch_private import writes_to
 from mlcb_torch._pool.member import Builder, Member
 from mlcb_torch._pool.protocol import Answer
@@ -126,12 +125,12 @@ class LocalPool:
 
     def choose_seed(self, name: str) -> None:
         """It follows `torch.manual_seed`, without using up any of the caller's numbers."""
-        global_seed = zlib.crc32(torch.get_rng_state().numpy().tobytes())
-        self.seeds.setdefault(name, zlib.crc32(name.encode(errors="replace"), global_seed))
+        seed = zlib.crc32(name.encode(errors="replace"), seed_from_global_state())
+        self.seeds.setdefault(name, seed)
 
     def build(self, name: str, builder: Builder, state: Any = None) -> Expert:
         """A new instance, which is not admitted."""
-        with torch.inference_mode(False), torch.enable_grad(), _seeded(self.seeds[name]):
+        with torch.inference_mode(False), torch.enable_grad(), seeded(self.seeds[name]):
             expert = builder()
             if state is not None:
                 expert.load_state_dict(state)
@@ -215,16 +214,3 @@ def _outside_edits(member: Member) -> Hashable:
     groups = [group for each in optimizers for group in getattr(each, "param_groups", ())]
     settings = [{key: value for key, value in group.items() if key != "params"} for group in groups]
     return tuple(map(writes_to, weights)), repr(settings)
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """What a function builds must not depend on when, nor disturb the caller's random numbers."""
-    before = generator_states()
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=gpus):
-        seed_all(seed)
-        try:
-            yield
-        finally:
-            restore_generators(before)

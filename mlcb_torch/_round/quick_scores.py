@@ -48,13 +48,13 @@ def _zero_one(logits: np.ndarray, y: np.ndarray) -> np.ndarray | None:
 def _cross_entropy(logits: np.ndarray, y: np.ndarray) -> np.ndarray | None:
     experts, rows, classes = logits.shape
     if _are_labels(y, classes):
-        joined, labels = logits.reshape(-1, classes), np.concatenate([y] * experts)
-        each = functional.cross_entropy(*map(torch.from_numpy, (joined, labels)), reduction="none")
+        joined = torch.from_numpy(logits.reshape(-1, classes))
+        labels = torch.from_numpy(np.concatenate([y] * experts))
+        each = functional.cross_entropy(joined, labels, reduction="none")
     elif classes == 1 and y.min() >= 0 and y.max() <= 1:
-        wanted = np.concatenate([y] * experts, dtype=np.float32, casting="unsafe")
-        each = functional.binary_cross_entropy_with_logits(
-            *map(torch.from_numpy, (logits.reshape(-1), wanted)), reduction="none"
-        )
+        joined = torch.from_numpy(logits.reshape(-1))
+        labels = torch.from_numpy(np.concatenate([y] * experts).astype(np.float32))
+        each = functional.binary_cross_entropy_with_logits(joined, labels, reduction="none")
     else:
         return None
     return each.numpy().astype(np.float64).reshape(experts, rows)

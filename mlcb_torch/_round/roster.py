@@ -193,7 +193,8 @@ class Roster:
 
     def contenders(self) -> list[str]:
         """Whose advice the scheduler would like to have scored."""
-        return list(map(self._names.__getitem__, self.tell("contenders") or ()))
+        compares = hasattr(self._scheduler, "tell_contenders")
+        return list(map(self._names.__getitem__, self._scheduler.contenders() if compares else ()))
 
     def rivals(self) -> list[str] | None:
         if (rivals := self.tell("rivals")) is None:
@@ -239,7 +240,7 @@ class Roster:
 
     def tell(self, method: str, *arguments: Any) -> Any:
         """Call one of the scheduler's optional methods, if it has it."""
-        if (function := getattr(self._scheduler, method, None)) is None:
+        if not callable(function := getattr(self._scheduler, method, None)):
             return None
         with self._lock:
             return function(*arguments)

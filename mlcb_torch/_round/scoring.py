@@ -191,8 +191,7 @@ class Scorer:
         """A result, or for outputs on a device a function that reads it."""
         if isinstance(outputs, Fault):
             return outputs
-        if isinstance(outputs, OwnScores):
-            assert outputs.values is not None
+        if isinstance(outputs, OwnScores) and outputs.values is not None:
             return partial(self._own_scores, later(outputs.values), outputs.is_loss, batch)
         self._require_suits(y)
         device = tensors[0].device if (tensors := leaves(outputs)) else None
