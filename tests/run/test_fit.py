@@ -211,13 +211,12 @@ class Slow(nn.Module):
         return x
 
 
-def timed(costs, validation_rows, seconds, size=100, slowest_learns=True):
+def timed(costs, validation_rows, seconds, size=100):
     """The result, the seconds in all, those in validation, and the validation set."""
 
     def slow(cost):
         model = nn.Sequential(Slow(cost), nn.Linear(10, 2))
-        lr = 0.01 if slowest_learns or cost < max(costs) else 0
-        return TorchExpert(model, torch.optim.Adam(model.parameters(), lr))
+        return TorchExpert(model, torch.optim.Adam(model.parameters(), 0.01))
 
     racing = Selector({str(c): slow(c) for c in costs}, 1, score=scores.cross_entropy)
     held = rows(validation_rows)
@@ -251,7 +250,12 @@ def test_the_deadline_holds_with_a_fifth_for_validation(
 
 
 def test_a_slow_expert_that_leads_only_at_first_costs_no_validation_rows(caplog):
-    result, _, _, held = timed([0.2, 0.02], 500, 10, 50, slowest_learns=False)
+    def leaderboard(self):
+        return [self.row(name) for name in ("0.2", "0.02")[:: 1 if self.rounds < 3 else -1]]
+
+    leader = property(lambda self: leaderboard(self)[0].name)
+    with mock.patch.multiple(Selector, leaderboard=leaderboard, best_name=leader):
+        result, _, _, held = timed([0.2, 0.02], 500, 10, 50)
     assert "are used" not in caplog.text
     assert result.loss == pytest.approx(log_loss(result.model, *held), rel=1e-5)
 
