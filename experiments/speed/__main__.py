@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -78,6 +79,9 @@ def cases(blocks: int | None, fashion: Path) -> dict[str, Case]:
         ),
         "step-cnn": Case(
             "CNNs, `step=` against `loss=`", partial(library.step_against_loss, CNN, turns)
+        ),
+        "step-cnn-one": Case(
+            "The same at M = 1", partial(library.step_against_loss, replace(CNN, budget=1), turns)
         ),
         **savings,
         "stacked": Case(

@@ -21,7 +21,7 @@ from mlcb_torch.experts._torch.shortcuts import TOGETHER
 from mlcb_torch.experts._torch.state import Saver
 from mlcb_torch.experts._torch.step import StepFunction
 from mlcb_torch.experts._torch.trainer import Setup, Trainer
-from mlcb_torch.experts.protocol import JointSteps
+from mlcb_torch.experts.protocol import JointSteps, OwnScores
 from mlcb_torch.losses import Loss, cross_entropy
 
 
@@ -152,6 +152,10 @@ class TorchExpert:
 
     def play(self, x: Any, y: Any) -> Any:
         return self.trainer.play(x, y)
+
+    def play_served(self, x: Any, y: Any) -> OwnScores:
+        """What its own step says of the served weights, in eval mode if it can run so."""
+        return self.trainer.play_served(x, y)
 
     def learn(self, scores: Tensor) -> None:
         self.trainer.learn()

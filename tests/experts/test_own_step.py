@@ -186,6 +186,19 @@ def test_what_it_is_ranked_by_follows_from_what_the_step_returns():
     assert (played.values.tolist(), played.is_loss) == ([1.0, 2.0], False)
 
 
+@pytest.mark.parametrize("mode", ["eval", "sets training", "needs training"])
+def test_the_step_can_be_run_on_the_served_weights_and_changes_nothing(mode):
+    def step(model, x, y):
+        assert model.training or mode != "needs training"
+        return (model.train() if mode == "sets training" else model)(x).square().mean()
+
+    learner, (x, _) = train(expert(nn.BatchNorm1d(8), step=step), range(12)), batch(50)
+    before, served = learner.state_dict(), learner.export().train(mode != "eval")
+    assert_close(learner.play_served(x, None).values[0], served(x).square().mean())
+    assert same(learner.state_dict(), before)
+    assert_close(learner.advise(x), learner.export().eval()(x))
+
+
 def test_a_step_may_write_into_its_batch():
     x, y = batch(0)
     expert(step=lambda model, x, y: penalised(model, x.zero_(), y.zero_())).play(x, y)

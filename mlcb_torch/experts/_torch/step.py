@@ -15,6 +15,7 @@ from mlcb_torch.experts.protocol import OwnScores
 
 StepFunction = Callable[[Any, Any, Any], Any]
 
+NEEDS_LABELS = "It has no step=, so it needs labels. Pass y, or give it a step."
 _BUILT_IN = (losses.cross_entropy, losses.next_token, losses.squared)
 _WATCHED_BATCHES = 8
 _BY_ADVICE = OwnScores()
@@ -32,7 +33,7 @@ class LossStep:
 
     def __call__(self, x: Any, y: Any) -> tuple[Tensor, Any]:
         if y is None and self._is_built_in:
-            raise Refusal("It has no step=, so it needs labels. Pass y, or give it a step.")
+            raise Refusal(NEEDS_LABELS)
         outputs = self._runner.run(self._model, x)
         if self._to_watch:
             self._to_watch -= 1
@@ -54,14 +55,16 @@ class OwnStep:
     def __init__(self, model: nn.Module, runner: Runner, step: StepFunction) -> None:
         self._model, self._runner, self.function = model, runner, step
 
-    def __call__(self, x: Any, y: Any) -> tuple[Tensor, OwnScores]:
-        runner = self._runner
+    def __call__(
+        self, x: Any, y: Any, stand_in: nn.Module | None = None
+    ) -> tuple[Tensor, OwnScores]:
+        runner, model = self._runner, self._model if stand_in is None else stand_in
         x, y = runner.own_copy(x), runner.own_copy(y)
         if runner.autocast is None:
-            returned = self.function(self._model, x, y)
+            returned = self.function(model, x, y)
         else:
             with torch.autocast(runner.device.type, runner.autocast):
-                returned = self.function(self._model, x, y)
+                returned = self.function(model, x, y)
         is_pair = isinstance(returned, tuple | list) and len(returned) == 2
         loss, scores = returned if is_pair else (returned, None)
         if not isinstance(loss, Tensor) or loss.numel() != 1:

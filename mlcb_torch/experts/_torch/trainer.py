@@ -11,7 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.libraries import pitfalls
+from mlcb_torch._common.refusal import Refusal
 from mlcb_torch._common.seeding import BorrowedGenerators, reseed, step_seed
 from mlcb_torch._common.tensors import all_finite, detached
 from mlcb_torch._common.torch_private import BatchNorm
@@ -24,7 +26,7 @@ from mlcb_torch.experts._torch.buffers import Backup, has_extra_state, slot_name
 from mlcb_torch.experts._torch.modes import has_modes, setting
 from mlcb_torch.experts._torch.runner import Runner, rows_of
 from mlcb_torch.experts._torch.schedule import schedules_of
-from mlcb_torch.experts._torch.step import LossStep, OwnStep, StepFunction, labels_in
+from mlcb_torch.experts._torch.step import NEEDS_LABELS, LossStep, OwnStep, StepFunction, labels_in
 from mlcb_torch.experts._torch.update import Gradients, Shortcut, Updater
 from mlcb_torch.experts._torch.weights import FrozenCheck, Weights, stepped_by
 from mlcb_torch.losses import Loss
@@ -226,6 +228,25 @@ class Trainer:
         with self.served.lock, torch.no_grad():
             self.follow(x)
             yield self.served
+
+    def play_served(self, x: Any, y: Any) -> Any:
+        """The step on the served copy, with the same random numbers each time. Nothing changes."""
+        step, device = self.step, self.runner.device
+        if not isinstance(step, OwnStep):
+            raise Refusal(NEEDS_LABELS)
+        layers = [] if self.step_state is None else list(self.step_state.modules())
+        slots = [(layer, name) for layer in layers for name in slot_names(layer)]
+        backup = Backup(slots, filter(has_extra_state, layers))
+        # Gradients are on, as a step may take some for a penalty.
+        with self.serving(x) as served, BorrowedGenerators(device), torch.enable_grad():
+            reseed(0, device)
+            try:
+                return served.lend(lambda model: step(x, y, model))[1]
+            except Exception as error:  # A detector, for one, has losses only in training mode.
+                reraise_interrupt(error)
+                return step(x, y, served.export().train())[1]
+            finally:
+                backup.restore()
 
     def repair(self, x: Any) -> str | None:
         with self.serving(x) as served:

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from mlcb_torch.averaging import Averaging, Last
 from mlcb_torch.experts._torch.averaged.average import Average
 from mlcb_torch.experts._torch.averaged.model_copy import ModelCopy
 from mlcb_torch.experts._torch.averaged.sparse_tables import ReadingRows
+from mlcb_torch.experts._torch.buffers import Backup
 from mlcb_torch.experts._torch.copying import copy_module
 from mlcb_torch.experts._torch.modes import setting
 from mlcb_torch.experts._torch.runner import Runner, rows_of
@@ -86,6 +88,16 @@ class Served:
             self._check_independence(self.copy, x)
         return self.copy.run(self._run if self.average.tables else self._runner.run, x)
 
+    def lend(self, use: Callable[[nn.Module], Any]) -> Any:
+        """`use(copy)`, which may put the copy in training mode. Nothing of that lasts."""
+        assert self.copy is not None
+        backup = Backup([(each.copied_layer, each.name) for each in self.copy.statistics], ())
+        try:
+            with self._true_rows():
+                return self.copy.run(lambda model, _: use(model), None)
+        finally:
+            backup.restore()
+
     def export(self) -> nn.Module:
         """A copy that shares nothing, as merging an adapter, say, writes into frozen weights."""
         assert self.copy is not None
@@ -149,8 +161,11 @@ class Served:
         )
 
     def _run(self, model: nn.Module, x: Any) -> Any:
-        with ReadingRows(self.average.tables_of_copy) if self.average.tables else nullcontext():
+        with self._true_rows():
             return self._runner.run(model, x)
+
+    def _true_rows(self) -> Any:
+        return ReadingRows(self.average.tables_of_copy) if self.average.tables else nullcontext()
 
     def _gathering(self) -> list[tuple[Any, nn.Module]]:
         """The BatchNorm layers whose statistics move in training, and their copies."""
