@@ -90,7 +90,7 @@ class Attempt:
         }
 
     def _run(self, members: Members) -> None:
-        batch, tasks = self._batch, self._tasks
+        race, batch, tasks = self._race, self._batch, self._tasks
         train, early, advice = [], [], dict(tasks.known)
         for name, member in members.items():
             if name in tasks.train:
@@ -102,7 +102,7 @@ class Attempt:
         if early:
             advice |= run("advise", early, members, batch, batch.scored[:1])
 
-        self._played = run("play", train, members, batch, (batch.x, batch.y), self._race.is_timed)
+        self._played = run("play", train, members, batch, (batch.x, batch.y), race.is_timed)
         self._losses: dict[str, Callable[[], Tensor]] = {}
         self._ranked_by: dict[str, RankedBy] = {}
         for name, played in self._played.items():
@@ -117,8 +117,13 @@ class Attempt:
         # Nobody has stepped, so the advice is still what it was.
         self._advice, late = {}, []
         for name, member in members.items():
-            is_asked = name in tasks.advise or self._ranked_by.get(name) == "advice"
-            if is_asked and self._suits_the_score(name, member.has_step):
+            ranked_by = self._ranked_by.get(name)
+            if name not in tasks.advise and ranked_by != "advice":
+                continue
+            # If its step gives scores, or yet may, its outputs need not suit the default score.
+            ranked_by = ranked_by or race.roster.entries[name].ranked_by
+            gives_scores = ranked_by == "scores" or (member.has_step and ranked_by is None)
+            if not (gives_scores and race.scorer.is_default):
                 self._advice[name] = advice.get(name)
                 if name not in advice:
                     late.append(name)
@@ -127,12 +132,6 @@ class Attempt:
         self._audits = {}
         if audited := tasks.audit and [name for name in tasks.audit if name in members]:
             self._audits = run("advise", audited, members, batch, (batch.x,))
-
-    def _suits_the_score(self, name: str, has_step: bool) -> bool:
-        """If its step gives scores, or yet may, its outputs need not suit the default score."""
-        ranked_by = self._ranked_by.get(name) or self._race.roster.entries[name].ranked_by
-        gives_scores = ranked_by == "scores" or (has_step and ranked_by is None)
-        return not (gives_scores and self._race.scorer.is_default)
 
     def _measure(self, members: Members) -> dict[str, Outcome]:
         batch, played = self._batch, self._played

@@ -14,6 +14,7 @@ from mlcb_torch._round.attempt import Attempt, Outcome, Tasks
 from mlcb_torch._round.batch import Batch
 from mlcb_torch._round.offer import Offer
 from mlcb_torch._round.race import Race
+from mlcb_torch._round.roster import all_failed
 from mlcb_torch._round.stages import Members
 
 Outcomes = dict[str, Outcome]
@@ -57,10 +58,11 @@ def score_experts(race: Race, batch: Batch, offer: Offer) -> Scores:
 def _plan(race: Race, batch: Batch, offer: Offer, outcomes: Outcomes) -> tuple[Scores, Tasks]:
     """Who takes part in this round, and what is left to do for it."""
     roster, search = race.roster, race.search
-    if search is not None and not roster.has_active():
-        error = roster.nobody_can_answer()
-        if not search.replace_failed(race):
-            raise error
+    if search is not None and not roster.has_active() and not search.replace_failed(race):
+        faults = {name: outcome.fault for name, outcome in outcomes.items() if outcome.fault}
+        reasons = {name: fault.reason for name, fault in list(faults.items())[:1]}
+        first = next((fault.error for fault in faults.values()), None)
+        raise all_failed(reasons or roster.failures, for_good=True) from first
     train, advisor = roster.plan()
     while not all(map(race.traits.__contains__, train)):
         race.meet(train)  # One of them may turn out never to train.

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from mlcb_torch import Selector, TorchExpert, scores
+from mlcb_torch import AllExpertsFailedError, Selector, Space, TorchExpert, scores
 from mlcb_torch._storage import archive
 from mlcb_torch.bounds import SubGaussian
 from mlcb_torch.schedulers import Plan, RoundRobin
@@ -144,3 +144,13 @@ def test_a_truncated_part_is_not_blamed_on_how_the_expert_was_built(tmp_path, mo
     with pytest.raises(ValueError, match="truncated") as caught:
         selector.load(tmp_path / "state.pt")
     assert "Build it" not in str(caught.value)
+
+
+def test_when_every_draw_fails_the_first_error_is_raised():
+    def build(trial):
+        model = nn.Linear(trial.suggest_int("inputs", 1, 3), 3)
+        return TorchExpert(model, torch.optim.SGD(model.parameters()))
+
+    with pytest.raises(AllExpertsFailedError, match=r"'trial 0'.*shapes") as caught:
+        run(Selector(Space(build, seed=0), 1), 1)
+    assert "shapes" in str(caught.value.__cause__)
