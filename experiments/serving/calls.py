@@ -7,6 +7,7 @@ import re
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def calls_per_second(stream: Stream) -> Iterator[list[str]]:
             empty, busy, waits = [], [], []
             for _ in range(_BLOCKS):
                 empty.append(_load(server, callers, _health)[0])
-                rate, seconds = _load(server, callers, lambda n=one_in: _traffic(stream, n))
+                rate, seconds = _load(server, callers, partial(_traffic, stream, one_in))
                 busy.append(rate)
                 waits += seconds
             ratio = statistics.median(a / b for a, b in zip(busy, empty, strict=True))

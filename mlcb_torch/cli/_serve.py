@@ -33,7 +33,8 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
             f"A token is no setting, as those are written to the run's folder. {_HOW_TO_GIVE_TOKEN}"
         )
     check_keys("serve", given, _KEYS)
-    keys = {k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in given.items()}
+    whole = {k: int(v) for k, v in given.items() if isinstance(v, float) and v.is_integer()}
+    keys = {**given, **whole}  # As in 1e6.
     if whole_number("serve.port", keys["port"], 0) > 65535:
         raise ValueError(f"serve.port must be at most 65535, got {keys['port']}.")
     if not isinstance(keys["host"], str) or not keys["host"]:

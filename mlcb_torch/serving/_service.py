@@ -145,7 +145,8 @@ class Service:
         """`predict` for each `(id, features)`, at far less cost. One bad request refuses all."""
         self._check_open()
         requests = list(requests)
-        checked, rows, answers = _each(self._checked_request, requests), [], []
+        checked, rows = _each(self._checked_request, requests), []
+        answers: list[Answer] = []
         for start in range(0, len(requests), _ROWS_AT_ONCE):
             part = checked[start : start + _ROWS_AT_ONCE]
             # Read back from the text that is kept, so that what is learned is what was answered.
