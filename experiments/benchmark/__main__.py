@@ -9,7 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from experiments.benchmark import data, plots, report
-from experiments.benchmark.contenders import CONTENDERS, tune
+from experiments.benchmark.contenders import CONTENDERS, TUNED, tune, tuned
 from experiments.benchmark.live import confirm
 from experiments.benchmark.recordings import Recordings, quietly
 from experiments.benchmark.replay import replay
@@ -17,13 +17,12 @@ from experiments.benchmark.report import BUDGETS
 from experiments.benchmark.tasks import TASKS, Task
 from mlcb_torch import MLCB
 
-TUNED = Path(__file__).with_name("tuned.json")
 LIVE_TASKS = ("fashion", "tops")
 
 
 class Benchmark:
-    def __init__(self, output: Path, fashion_root: Path) -> None:
-        self.output = output
+    def __init__(self, output: Path, fashion_root: Path, names: list[str]) -> None:
+        self.output, self.names = output, names
         self.recordings = Recordings(output, fashion_root)
 
     def tune_rival(self, name: str, seeds: int) -> None:
@@ -36,16 +35,16 @@ class Benchmark:
             str(budget): tune(CONTENDERS[name], runs, budget, present.get(str(budget), {}))
             for budget in BUDGETS
         }
-        tuned = json.loads(TUNED.read_text("utf-8")) | {name: by_budget}
-        TUNED.write_text(json.dumps(tuned, indent=1, ensure_ascii=False) + "\n", "utf-8")
+        settings = json.loads(TUNED.read_text("utf-8")) | {name: by_budget}
+        TUNED.write_text(json.dumps(settings, indent=1, ensure_ascii=False) + "\n", "utf-8")
 
     def replays(self, task: Task, seed: int) -> list[dict[str, Any]]:
         _, _, curves, sizes = self.recordings.run(task, seed)
-        rows, tuned = [], json.loads(TUNED.read_text("utf-8"))
-        for name, contender in CONTENDERS.items():
+        rows = []
+        for name in self.names:
+            contender = CONTENDERS[name]
             for budget in BUDGETS:
-                settings = tuned[name][str(budget)] if contender.axes else {}
-                scheduler = contender.build(settings, task.rounds, seed)
+                scheduler = contender.build(tuned(name, budget), task.rounds, seed)
                 outcome = replay(curves, scheduler, budget, contender.told(sizes))
                 rows.append({"scheduler": name, "budget": budget, **outcome._asdict()})
         return rows
@@ -74,6 +73,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmark", description=__doc__)
     add, rivals = parser.add_argument, [name for name, each in CONTENDERS.items() if each.axes]
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS), metavar="TASK")
+    add("--schedulers", nargs="+", choices=CONTENDERS, default=list(CONTENDERS), metavar="NAME")
     add("--seeds", type=int, default=3)
     add("--output", type=Path, default=Path("outputs/benchmark"))
     add("--fashion-root", type=Path, default=data.FASHION_ROOT, help="has the four idx files")
@@ -86,7 +86,7 @@ def main(argv: list[str] | None = None) -> None:
     if options.seeds < 1:
         parser.error(f"--seeds must be at least 1, got {options.seeds}")
 
-    benchmark = Benchmark(options.output, options.fashion_root)
+    benchmark = Benchmark(options.output, options.fashion_root, options.schedulers)
     runs = [(TASKS[name], seed) for name in options.tasks for seed in range(options.seeds)]
     replayed, unbudgeted, live = [], [], []
     try:

@@ -99,8 +99,8 @@ def _play(
                 scores[i] = pool.mean[row, done] + records[i]["credit"]
             elif trains[i]:
                 _curve.compare_advice(records[i], pool.mean[row, done], scores[i], examples)
-        is_paired = front["life"] > 1 and not math.isnan(scores[leader])
-        shock = scores[leader] - front["level"] - front["credit"] if is_paired else 0.0
+        is_known = front["updates"] > 1 and not math.isnan(scores[leader])
+        shock = scores[leader] - front["level"] - front["credit"] if is_known else 0.0
         shared = (1 - unshared) * min(max(shock, -front["limit"]), front["limit"])
         for i in range(experts):
             if trains[i]:
@@ -108,6 +108,7 @@ def _play(
                 own = pool.mean[row, done] - shared * (i != leader)
                 _curve.observe(records[i], prior, own, pool.variance[row, done], examples, False)
 
+        is_paired = front["life"] > 2 and not math.isnan(scores[leader])
         race = _race.Race(front, float(now), int(active.sum()), slots, math.inf, False)
         margin, spare = _race.outlook(front, prior, slots)
         best, waiting, challenger, lowest_hope = leader, now % experts, -1, 0.0

@@ -1,8 +1,10 @@
 """Who is compared, and the search that tunes each rival."""
 
 import inspect
+import json
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
+from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
 
@@ -10,10 +12,11 @@ from experiments.benchmark.curves import Curves
 from experiments.benchmark.peers import OptunaPruner, RiverPolicy
 from experiments.benchmark.replay import replay
 from mlcb_torch import MLCB, Scheduler, schedulers
-from mlcb_torch.bounds import CurveForecast, LearningCurve, RecentMean
+from mlcb_torch.bounds import CurveForecast, RecentMean
 
-DEFAULT, EARLIER = "MLCB()", "LearningCurve"
+DEFAULT = "MLCB()"
 Settings = dict[str, Any]
+TUNED = Path(__file__).with_name("tuned.json")
 
 
 class Contender(NamedTuple):
@@ -34,10 +37,6 @@ class Contender(NamedTuple):
         offered = {"horizon": horizon, "seed": seed, "advise_from": "pool"}
         accepted = inspect.signature(self.make).parameters
         return self.make(**options, **{k: v for k, v in offered.items() if k in accepted})
-
-
-def _earlier_rule() -> Scheduler:
-    return MLCB(bound=LearningCurve())
 
 
 def _around(centre: float) -> list[float]:
@@ -64,8 +63,6 @@ CONTENDERS = {
     DEFAULT: Contender(MLCB, {}),
     "MLCB(), no sizes": Contender(lambda: MLCB(bound=CurveForecast(use_sizes=False)), {}),
     "MLCB(), sizes reversed": Contender(MLCB, {}, misled=True),
-    EARLIER: Contender(_earlier_rule, {}),
-    "LearningCurve, sizes reversed": Contender(_earlier_rule, {}, misled=True),
     "MLCB.guaranteed()": Contender(MLCB.guaranteed, {}),
     "MLCB.paper()": Contender(MLCB.paper, {}),
     "MLCB.paper, scaled": Contender(MLCB.paper, {"scale": _around(0.01)}),
@@ -105,6 +102,10 @@ CONTENDERS = {
     "Optuna SuccessiveHalving": _rival(partial(OptunaPruner, "SuccessiveHalvingPruner"), **_PRUNER),
     "Optuna Hyperband": _rival(partial(OptunaPruner, "HyperbandPruner"), **_PRUNER),
 }
+
+
+def tuned(name: str, budget: int) -> Settings:
+    return json.loads(TUNED.read_text("utf-8"))[name][str(budget)] if CONTENDERS[name].axes else {}
 
 
 def tune(contender: Contender, runs: Sequence[Curves], budget: int, start: Settings) -> Settings:

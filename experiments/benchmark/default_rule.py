@@ -1,4 +1,4 @@
-"""The default rule beside the earlier one on each family of pools, and how true its traces are.
+"""The default rule on each family of pools: its served loss, its wrong winners and its traces.
 
 With --live, also Fashion-MNIST on seeds that nothing was chosen on.
 """
@@ -8,62 +8,84 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import fmean, geometric_mean
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from experiments._markdown import markdown_table
-from experiments.benchmark import data, scripted, traces
-from experiments.benchmark.contenders import CONTENDERS, DEFAULT, EARLIER
+from experiments.benchmark import data, disturbances, scripted, traces
+from experiments.benchmark.contenders import CONTENDERS, DEFAULT, tuned
 from experiments.benchmark.curves import Curves
 from experiments.benchmark.live import run_live
 from experiments.benchmark.recordings import Recordings, quietly
-from experiments.benchmark.replay import replay
+from experiments.benchmark.replay import Outcome, replay
 from experiments.benchmark.report import BUDGETS
 from experiments.benchmark.tasks import TASKS
 
-Pools = list[tuple[Curves, list[int]]]
-_FIRST_FRESH_SEED = 100
+RIVAL, TOLD_THE_END = "Successive halving", "MLCB(), told the end"
+_FIRST_FRESH_SEED = 200
 _BY_BUDGET = [f"M = {budget}" for budget in BUDGETS]
+_TRACED = ("Tasks", "Random pools")
 
 
-def families(recordings: Recordings, seeds: int, *, held_out: bool) -> dict[str, Pools]:
+class Pool(NamedTuple):
+    curves: Curves
+    sizes: list[int]
+    disturbance: disturbances.Disturbance | None = None
+
+
+def families(recordings: Recordings, seeds: int, *, held_out: bool) -> dict[str, list[Pool]]:
     recorded = {
         "Tasks": recordings.tasks(held_out=held_out, seeds=seeds),
         "Random pools": recordings.random_pools(held_out=held_out),
+        "Grids of rates": recordings.grids(held_out=held_out),
     }
-    return {name: [(run.curves, run.sizes) for run in runs] for name, runs in recorded.items()} | {
-        kind: [make(number, held_out=held_out) for number in range(scripted.POOLS)]
-        for kind, make in scripted.KINDS.items()
-    }
+    pools = {name: [Pool(run.curves, run.sizes) for run in runs] for name, runs in recorded.items()}
+    rng = np.random.default_rng(int(held_out))
+    for kind, disturb in disturbances.KINDS.items():
+        # Every second random pool has the log loss or the squared error.
+        unbounded = pools["Random pools"][1::2]
+        pools[kind] = [pool._replace(disturbance=disturb(pool.curves, rng)) for pool in unbounded]
+    for kind, make in scripted.KINDS.items():
+        pools[kind] = [Pool(*make(number, held_out=held_out)) for number in range(scripted.POOLS)]
+    return pools
 
 
-def served(pools_by_family: Mapping[str, Pools]) -> str:
-    """Each cell has the geometric mean of the ratio, and the worst run's in brackets."""
-
-    def lines() -> Iterator[list[str]]:
-        for family, pools in pools_by_family.items():
-            names = [DEFAULT, EARLIER]
-            if family not in scripted.KINDS:
-                names += [f"{name}, sizes reversed" for name in names]
-            for name in names:
-                yield [family, name, *(cell(name, pools, budget) for budget in BUDGETS)]
-
-    def cell(name: str, pools: Pools, budget: int) -> str:
-        rule = CONTENDERS[name]
-        return _mean_and_worst(
-            [replay(curves, rule.make(), budget, rule.told(sizes)).ratio for curves, sizes in pools]
-        )
-
-    return markdown_table(["Family", "Rule", *_BY_BUDGET], lines())
+def outcomes(name: str, pools: Sequence[Pool], budget: int) -> Iterator[Outcome]:
+    knows_end = name == TOLD_THE_END
+    name = DEFAULT if knows_end else name
+    for seed, (curves, sizes, disturbance) in enumerate(pools):
+        scheduler = CONTENDERS[name].build(tuned(name, budget), curves.mean.shape[1], seed)
+        yield replay(curves, scheduler, budget, sizes, disturbance, knows_end=knows_end)
 
 
-def truthfulness(pools_by_family: Mapping[str, Pools]) -> str:
+def served(pools_by_family: Mapping[str, list[Pool]]) -> str:
+    """The geometric mean of the ratio with the worst run's in brackets, and the wrong winners."""
+
+    def line(family: str, name: str) -> list[str]:
+        runs = [list(outcomes(name, pools_by_family[family], budget)) for budget in BUDGETS]
+        wrong = " / ".join(f"{fmean(run.is_wrong for run in each):.0%}" for each in runs)
+        unseen = " / ".join(f"{fmean(run.is_overlooked for run in each):.0%}" for each in runs)
+        ratios = (_mean_and_worst([run.ratio for run in each]) for each in runs)
+        return [family, name, *ratios, wrong, "" if name == RIVAL else unseen]
+
+    lines = [
+        line(family, name)
+        for family in pools_by_family
+        for name in (DEFAULT, *[TOLD_THE_END] * (family == "Grids of rates"), RIVAL)
+    ]
+    head = ["Family", "Rule", *_BY_BUDGET, "Wrong winner", "Wrong, with no right rival"]
+    return markdown_table(head, lines)
+
+
+def truthfulness(pools_by_family: Mapping[str, list[Pool]]) -> str:
     columns = {
-        f"{family}, M = {budget}": traces.summary([traces.read(*pool, budget) for pool in pools])
-        for family, pools in pools_by_family.items()
-        if family not in scripted.KINDS
+        f"{family}, M = {budget}": traces.summary(
+            [traces.read(pool.curves, pool.sizes, budget) for pool in pools_by_family[family]]
+        )
+        for family in _TRACED
         for budget in BUDGETS
     }
     measures = next(iter(columns.values()))
@@ -71,19 +93,21 @@ def truthfulness(pools_by_family: Mapping[str, Pools]) -> str:
     return markdown_table(["Measure", *columns], lines)
 
 
-def fresh_seeds(recordings: Recordings, count: int, folder: Path) -> str:
-    """Against the expert that is best in the recording, trained alone on the same stream."""
-    task, runs = TASKS["fashion"], []
-    rows, best = recordings.rows(task), recordings.run(task, 0).curves.served_alone.argmin()
+def fresh_seeds(recordings: Recordings, count: int, budgets: Sequence[int], folder: Path) -> str:
+    """The served error. The runs are kept in `folder`, so empty that when the rule changes."""
+    task = TASKS["fashion"]
+    rows, seeds = recordings.rows(task), range(_FIRST_FRESH_SEED, _FIRST_FRESH_SEED + count)
     folder.mkdir(parents=True, exist_ok=True)
-    for seed in tqdm(range(_FIRST_FRESH_SEED, _FIRST_FRESH_SEED + count), "Live"):
-        if not (path := folder / f"{seed}.json").exists():
-            alone = run_live(task, rows, seed, 1, names=[list(task.pool)[best]]).served
-            ratios = [run_live(task, rows, seed, budget).served / alone for budget in BUDGETS]
-            path.write_text(json.dumps(ratios))
-        runs.append(json.loads(path.read_text()))
-    cells = map(_mean_and_worst, np.transpose(runs).tolist())
-    return markdown_table(["Seeds", *_BY_BUDGET], [[str(count), *cells]])
+
+    def line(budget: int) -> list[str]:
+        errors = []
+        for seed in tqdm(seeds, f"Live, M = {budget}"):
+            if not (path := folder / f"{seed}-{budget}.json").exists():
+                path.write_text(json.dumps(run_live(task, rows, seed, budget)._asdict()))
+            errors.append(json.loads(path.read_text())["served"])
+        return [str(budget), f"{fmean(errors):.4f}", f"{max(errors):.4f}"]
+
+    return markdown_table(["M", f"Mean of {count} seeds", "Worst"], map(line, budgets))
 
 
 def _mean_and_worst(ratios: Sequence[float]) -> str:
@@ -98,16 +122,17 @@ def main() -> None:
     add("--output", type=Path, default=Path("outputs/benchmark"), help="keeps the recordings")
     add("--fashion-root", type=Path, default=data.FASHION_ROOT, help="has the four idx files")
     add("--seeds", type=int, default=3)
+    add("--tuning-half", action="store_true", help="in place of the held-out one")
     add("--live", type=int, default=0, metavar="SEEDS", help="their results are kept, too")
+    add("--live-budgets", type=int, nargs="+", default=[2], metavar="M")
     options = parser.parse_args()
     recordings = Recordings(options.output, options.fashion_root)
-    tuning, held_out = (
-        families(recordings, options.seeds, held_out=half) for half in (False, True)
-    )
-    print("The tuning half", served(tuning), sep="\n\n", flush=True)
-    print("\nThe held-out half", served(held_out), truthfulness(held_out), sep="\n\n", flush=True)
+    pools = families(recordings, options.seeds, held_out=not options.tuning_half)
+    print(served(pools), flush=True)
+    print("", truthfulness(pools), sep="\n", flush=True)
     if options.live:
-        print("", fresh_seeds(recordings, options.live, options.output / "fresh"), sep="\n")
+        folder = options.output / "fresh"
+        print("", fresh_seeds(recordings, options.live, options.live_budgets, folder), sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Fits the default rule's prior on the tuning half, and prints it for `bounds/_prior.py`.
 
-The cost is the log of the served loss over the hindsight best's, with a charge for a wrong winner
-and the pinball loss of the forecasts. The search is SPSA: each trial plays a random part of a pool
+The cost is the log of the served loss over the hindsight best's, with a charge for a wrong winner.
+With --forecast, it is the pinball loss of the leaderboard's forecasts, which decide nothing. The
+search is SPSA: each trial plays a random part of a pool
 under two opposite changes of all constants. It starts from the shipped values, which are rounded
 from such searches.
 """
@@ -30,8 +31,9 @@ SHARES = {
 """Of the trials."""
 BUDGETS = {1: (0.45, 1.0), 2: (0.43, 2.6), 4: (0.12, 6.0)}
 """Each one's share of the trials, and its weight: the larger it is, the less there is to lose."""
-_WRONG_IN_A_GRID, _WRONG_ELSEWHERE, _PINBALL = 0.4, 0.03, 0.3
+_WRONG_IN_A_GRID, _WRONG_ELSEWHERE = 0.4, 0.03
 _TRIALS, _CHANGE, _STEP, _LARGEST_DIFFERENCE = 400, 0.3, 0.04, 0.6
+_OF_THE_FORECAST = ("closing", "band_of_closing", "least_learning")
 _IN_PARTS = ("Tasks", "Random pools", "Sizes reversed", "Smooth curves")
 
 
@@ -70,17 +72,23 @@ def _crossed(pools: list[Pool], rng: np.random.Generator) -> Pool:
 
 def cost(family: str, pool: Pool, rows: np.ndarray, budget: int, prior: Prior) -> float:
     """But for the log of the hindsight best's loss, which no prior changes."""
-    served, pick, pinball = play(pool, rows, budget, prior)
+    served, pick, _ = play(pool, rows, budget, prior)
     final = pool.advice[rows, -1]
     wrong = _WRONG_IN_A_GRID if family == "Grids of rates" else _WRONG_ELSEWHERE
-    return math.log(served) + wrong * (final[pick] > WRONG * final.min()) + _PINBALL * pinball
+    return math.log(served) + wrong * (final[pick] > WRONG * final.min())
 
 
-def search(pools: dict[str, list[Pool]], start: Prior, steps: int) -> Prior:
+def pinball(family: str, pool: Pool, rows: np.ndarray, budget: int, prior: Prior) -> float:
+    return play(pool, rows, budget, prior).pinball
+
+
+def search(pools: dict[str, list[Pool]], start: Prior, steps: int, forecast: bool) -> Prior:
     """Varies the constants' logs. The result is the mean of the second half of the steps."""
     rng, logs, path = np.random.default_rng(0), np.log(start), []
+    is_free = np.array([(name in _OF_THE_FORECAST) == forecast for name in start._fields])
+    measure = pinball if forecast else cost
     for step in range(steps):
-        changes = rng.choice([-_CHANGE, _CHANGE], (_TRIALS, len(start)))
+        changes = rng.choice([-_CHANGE, _CHANGE], (_TRIALS, len(start))) * is_free
         names = rng.choice(list(SHARES), _TRIALS, p=list(SHARES.values())).tolist()
         budgets = rng.choice(list(BUDGETS), _TRIALS, p=[share for share, _ in BUDGETS.values()])
         differences = np.zeros(_TRIALS)
@@ -92,7 +100,7 @@ def search(pools: dict[str, list[Pool]], start: Prior, steps: int) -> Prior:
             )
             rows = rng.permutation(experts)[: rng.integers(fewest, experts + 1)]
             up, down = (
-                cost(family, pool, rows, budget, Prior(*np.exp(logs + change).tolist()))
+                measure(family, pool, rows, budget, Prior(*np.exp(logs + change).tolist()))
                 for change in (changes[trial], -changes[trial])
             )
             difference = min(max(up - down, -_LARGEST_DIFFERENCE), _LARGEST_DIFFERENCE)
@@ -109,8 +117,10 @@ def main() -> None:
     add("--output", type=Path, default=Path("outputs/benchmark"), help="has the recordings")
     add("--seeds", type=int, default=3)
     add("--steps", type=int, default=100)
+    add("--forecast", action="store_true", help="fit its constants, and keep the others")
     options = parser.parse_args()
-    prior = search(families(Recordings(options.output), options.seeds), Prior(), options.steps)
+    pools = families(Recordings(options.output), options.seeds)
+    prior = search(pools, Prior(), options.steps, options.forecast)
     print(*(f"{name}: float = {value:.3g}" for name, value in prior._asdict().items()), sep="\n")
 
 

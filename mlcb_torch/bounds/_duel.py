@@ -62,6 +62,17 @@ def reconcile(rival: Curve, leader: Curve, prior: Prior, margin: float, drifts: 
     return float(SURE * (paired + (1 - rival["trust"]) * math.sqrt(rivals_variance)))
 
 
+def outdate(rival: Curve, score: float) -> None:
+    """Raise a level that the pairs and a new `score` both show to be far too low.
+
+    The pairs will fade, and an idle curve must not fall back to what it was before a drift.
+    """
+    lift = min(rival["offset"], score - rival["level"] - rival["credit"])
+    if lift > SURE * math.sqrt(rival["noise"] * rival["level_variance"]):
+        rival["level"], rival["offset"] = rival["level"] + lift, rival["offset"] - lift
+        rival["top"] = max(rival["top"], rival["level"])
+
+
 def rebase(rival: Curve, leader: Curve) -> None:
     """Restate a duel as one with a new `leader`, whose own duel is not yet cleared."""
     rival["gap"] -= leader["gap"]

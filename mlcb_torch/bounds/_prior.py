@@ -7,65 +7,65 @@ class Prior(NamedTuple):
     """As fitted by `python -m experiments.benchmark.fit`."""
 
     # The margin: how far under the leader's loss a curve might yet get.
-    margin_of_noise: float = 0.57
+    margin_of_noise: float = 0.52
     """Times the variance of an example's score, over the leader's whole fall."""
-    margin_of_slope: float = 1.0
+    margin_of_slope: float = 0.7
     """Times the leader's fall per e-fold of updates."""
 
     # A curve. Its slopes are per e-fold of updates, as parts of its room to fall.
-    trend: float = 0.032
+    trend: float = 0.02
     """A typical slope."""
     spread: float = 0.15
     """The standard deviation of a slope about the trend."""
-    first_spread: float = 0.78
+    first_spread: float = 0.52
     """The same at the first update."""
     reversion: float = 0.65
     """How fast a slope returns to the trend."""
 
     # Its bounds.
-    optimism: float = 0.92
+    optimism: float = 0.96
     """The LCB's distance from the forecast, in standard deviations."""
-    catching_up: float = 0.4
+    catching_up: float = 1.0
     """The part of the leader's fall since its own age that an LCB counts on."""
-    caution: float = 0.6
+    caution: float = 0.72
     """The UCB's distance from the present loss, in standard deviations."""
-    head_start: float = 0.08
+    head_start: float = 0.065
     """In margins: how far an LCB must lie under the leader's to take its slot."""
-    fading: float = 3.0
+    fading: float = 2.9
     """A paired difference weighs as this power of the two experts' ages, since both still learn."""
 
     # The updates that an expert is owed whatever its LCB.
-    spare_per_slot: float = 0.36
+    spare_per_slot: float = 0.28
     """The spare updates a round for each slot but the first."""
-    spare_when_stalled: float = 4.5
+    spare_when_stalled: float = 5.4
     """Those that a flat and mature leader adds."""
-    stalled_slope: float = 0.024
+    stalled_slope: float = 0.025
     """In standard deviations of an example's score."""
-    mature_updates: float = 450.0
-    least_owed: float = 0.4
+    mature_updates: float = 460.0
+    least_owed: float = 0.33
     """Times the root of an equal split of the rounds, so that one batch writes nobody off."""
-    trial: float = 1.5
+    trial: float = 2.0
     """Times the leader's updates over K, for a rival that is no worse at the same age."""
-    trial_fall: float = 2.0
+    trial_fall: float = 3.2
     """In margins: the leader's fall since that age which earns the rival half of this."""
 
     # Sizes.
-    size_ratio: float = 0.33
+    size_ratio: float = 0.3
     """A relative size is a model's rank in the pool, plus this times the log of its ratio."""
-    size_trend: float = 0.115
+    size_trend: float = 0.18
     """What a relative size of 1 adds to the trend."""
-    size_favour: float = 0.62
+    size_favour: float = 0.73
     """What it adds to the log of the spare updates, and the part that it takes off the caution."""
-    size_memory: float = 1300.0
+    size_memory: float = 1500.0
     """The updates after which size counts half as much."""
 
     # The forecast on the leaderboard, which has no say in who trains.
-    closing: float = 0.23
+    closing: float = 0.3
     """How fast a forecast closes in on the leader's, per e-fold of updates not yet made."""
-    band_of_closing: float = 0.62
+    band_of_closing: float = 0.56
     """The part of that way which is in doubt."""
     least_learning: float = 0.25
-    """The part of the leader's fall at the same age which shows that an expert can learn."""
+    """The part of its distance from the leader that a curve must have fallen of late to do so."""
 
 
 # These guard against odd scores or limit a cost. They were set by reasoning, and not fitted.

@@ -58,7 +58,8 @@ def place(curve: Curve, race: Race, prior: Prior, size: float, margin: float, sp
     curve["optimism"] = prior.optimism * (1 + prior.size_favour * size / 2) * (1 + drifts)
 
     cost = curve["cost"] / leader["cost"] if curve["cost"] and leader["cost"] else 1.0
-    curve["ahead"], share = max(rounds / 2, updates), 1 / cost if cost > 1 else 1.0
+    # What is owed is time. The floor below grows with the rounds, which a cheap expert adds to.
+    curve["ahead"], share = max(rounds / 2, updates), 1 / (cost if cost > 1 else math.sqrt(cost))
     if rounds_left < math.inf:  # Explore early, and not at all in the last quarter.
         curve["ahead"] = rounds_left / cost
         share *= EAGERNESS * min(max(4 * rounds_left / (rounds + rounds_left) - 1, 0.0), 1.0)
@@ -108,9 +109,9 @@ def forecast(
     """The first decile, median and last decile of the advice's loss after `rounds` updates."""
     updates, room, noise = curve["updates"], curve["room"], curve["noise"]
     now = curve["level"] + curve["credit"] + curve["offset"]
-    # One that has barely moved where the leader had learned much is ever less likely to.
-    fallen = max(curve["top"] - curve["level"] - math.sqrt(noise / curve["examples"]), 0.0)
-    enough = prior.least_learning * abs(leader["top"] - leader["level"] - curve["fall"])
+    # One that has stopped falling far behind the leader is ever less likely to catch up.
+    fallen = max(level_at(curve, updates / SPAN) - curve["level"], 0.0)
+    enough = prior.least_learning * max(curve["level"] - leader["level"], 0.0)
     able = 1 - max(1 - fallen / (enough + TINY), 0.0) * updates / (updates + SPAN)
 
     # The rest is in the log of the room. Its own curve is carried on, and drawn to the leader's.

@@ -27,16 +27,14 @@ class Lead:
         feedback: Mapping[int, Feedback],
         advice: Mapping[int, float],
     ) -> dict[int, float]:
-        """Update the curves of those who trained. Returns the scores to pair, if any can be."""
+        """Update the curves of those who trained. Returns the scores that tell experts apart."""
         curves, leader, scores = ledger.records, ledger.records[self.leader], dict(advice)
         for index, own in feedback.items():
             if index in advice:
                 _curve.compare_advice(curves[index], own.mean, advice[index], own.examples)
             else:
                 scores[index] = own.mean + curves[index]["credit"]
-        if self.leader not in scores or leader["life"] <= 1:
-            scores = {}
-        is_known = scores and leader["updates"] > 1
+        is_known = self.leader in scores and leader["updates"] > 1
         shock = scores[self.leader] - leader["level"] - leader["credit"] if is_known else 0.0
         # The same outlier for all, such as a mistyped target, says nothing about any of them.
         is_spoiled = abs(shock) > leader["limit"] and len(scores) > 1
@@ -67,18 +65,21 @@ class Lead:
         if best in seen:
             ledger.refresh(best)
         self.contender, lowest_hope = -1, ledger.mean.item(best)
+        is_paired = best in scores and leader["life"] > 2
         for index in seen:
             if (rival := curves[index]) is leader:
                 continue
-            if index in scores and rival["updates"] > 1:
+            if is_paired and index in scores and rival["updates"] > 1:
                 difference = scores[index] - scores[self.leader]
                 self.unshared = _duel.pair(rival, leader, difference, self.unshared)
             doubt = _duel.reconcile(rival, leader, bound.prior, self.margin, race.drifts)
+            if race.drifts and index in scores:
+                _duel.outdate(rival, scores[index])
             ledger.refresh(index)
             if (hope := ledger.mean.item(index) - doubt) < lowest_hope:
                 self.contender, lowest_hope = index, hope
-            # Where there are pairs, a low UCB is not enough: it must be ahead on those too.
-            is_able = rival["gap"] <= 0 and (index in scores or not scores)
+            # A low UCB is not enough. It must be ahead on the pairs, and not on old evidence alone.
+            is_able = rival["gap"] <= 0 and (index in scores or not (is_paired or race.drifts))
             if is_able and ledger.ucb.item(index) < ledger.ucb.item(best):
                 best = index
         return best

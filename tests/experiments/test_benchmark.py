@@ -1,14 +1,13 @@
 """The benchmark's machinery, on curves with known answers."""
 
 import dataclasses
-import json
 
 import numpy as np
 import pytest
 
 from experiments.benchmark import __main__ as command
-from experiments.benchmark import report, scripted, traces
-from experiments.benchmark.contenders import CONTENDERS, Contender, tune
+from experiments.benchmark import disturbances, report, scripted, traces
+from experiments.benchmark.contenders import CONTENDERS, Contender, tune, tuned
 from experiments.benchmark.curves import Curves
 from experiments.benchmark.live import run_live
 from experiments.benchmark.recordings import record
@@ -36,8 +35,24 @@ def small_task():
 def test_a_replay_by_hand():
     # The first expert advises until the second has been tried, which takes two rounds.
     outcome = replay(flat([0.5, 0.1]), RoundRobin(), 1)
-    assert outcome == pytest.approx((0.108, 0.1, 0.1, 0.1, 100, 0.5))
+    assert outcome == pytest.approx((0.108, 0.1, 0.1, 0.1, 100, 0.5, False, False))
     assert outcome.ratio == pytest.approx(1.08)
+
+
+def test_a_winner_is_wrong_if_another_would_have_ended_far_lower():
+    curves = flat([0.3, 0.9])
+    curves.advice[1, -1] = 0.1
+    outcome = replay(curves, MLCB(), 1)
+    assert (outcome.is_wrong, outcome.is_overlooked) == (True, True)
+
+
+@pytest.mark.parametrize("kind", disturbances.KINDS)
+def test_a_disturbance_hits_all_experts_and_is_not_charged(kind):
+    curves = flat([0.1, 0.3])
+    disturbance = disturbances.KINDS[kind](curves, np.random.default_rng(0))
+    assert disturbance.mean.max() > 0.1
+    np.testing.assert_allclose(*disturbance.mean, rtol=0.1)
+    assert replay(curves, MLCB(), 2, disturbance=disturbance).served == pytest.approx(0.1)
 
 
 def test_an_expert_that_failed_when_recorded_fails_when_replayed():
@@ -69,7 +84,7 @@ def test_a_recording_agrees_with_a_live_run(small_task, tmp_path):
 
 @pytest.mark.parametrize("name", CONTENDERS)
 def test_every_contender_finds_a_clear_winner_with_its_tuned_settings(name):
-    settings = json.loads(command.TUNED.read_text("utf-8")).get(name, {"2": {}})["2"]
+    settings = tuned(name, 2)
     assert settings.keys() == CONTENDERS[name].axes.keys()
     scheduler = CONTENDERS[name].build(settings, 300, seed=0)
     outcome = replay(flat([0.8, 0.7, 0.1, 0.9], 300), scheduler, 2)
@@ -98,7 +113,6 @@ def test_the_traces_of_flat_curves_are_near_the_truth():
     assert read.held == [True] * 3
     assert max(read.misses) < 0.02
     assert 0.7 < read.lowest_lcb < 1
-    assert read.idle_move == 0
 
 
 @pytest.mark.parametrize("kind", scripted.KINDS)
@@ -112,12 +126,12 @@ def test_a_scripted_pool_has_one_clear_winner(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", scripted.KINDS)
 def test_the_replay_that_the_prior_is_fitted_with_agrees_with_the_rule(kind):
-    from experiments.benchmark.compiled_replay import Prior, Sums, play
+    from experiments.benchmark.compiled_replay import Pool, Prior, play
 
     ratios = []
     for number in range(12):
         curves, sizes = scripted.KINDS[kind](number, held_out=False)
-        fast = play(Sums.of(curves), np.arange(len(sizes)), np.array(sizes), 2, Prior())
+        fast = play(Pool.of(curves, sizes), np.arange(len(sizes)), 2, Prior())
         ratios.append(fast.served / replay(curves, MLCB(), 2, sizes).served)
     assert np.median(np.abs(np.log(ratios))) < 0.02
 

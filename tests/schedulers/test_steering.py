@@ -158,3 +158,17 @@ def test_a_form_with_a_guarantee_ignores_talk_of_drift():
     told, plain = Race(FOUR, 1, rule=MLCB.paper), Race(FOUR, 1, rule=MLCB.paper)
     told.scheduler.expect_drift()
     assert told.run(600).trained == plain.run(600).trained
+
+
+def test_after_a_drift_an_idle_expert_does_not_lead_on_its_old_record():
+    def changing(before, after):
+        return lambda n: before if len(race.advisors) < 300 else after
+
+    race = Race([changing(0.02, 0.35), changing(0.01, 0.35)], 1, compares=True)
+    race.run(300).scheduler.expect_drift()
+    race.add(lambda n: 0.1)
+    race.scheduler.favour([2])
+    race.run(60).add(lambda n: 0.05)
+    race.scheduler.favour([3])
+    assert set(race.run(300).advisors[360:]) <= {2, 3}
+    assert min(race.scheduler.interval(index).mean for index in (0, 1)) > 0.2
