@@ -74,9 +74,6 @@ class PolicyValue:
         expected = (reward.sum() - reward) / max(len(reward) - 1, 1)
         return expected + weight * (reward - expected)
 
-    def __repr__(self) -> str:
-        return "PolicyValue()"
-
 
 class ContextualBandit(TorchExpert):
     """An ε-greedy policy. Its advice is each action's probability, and its `y` is `Logged`.

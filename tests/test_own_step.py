@@ -291,8 +291,8 @@ def test_a_pool_file_names_a_step_and_its_grid_gives_the_params(own_pool, capsys
     assert summary("whole")["best_params"] == {"step.weight": 1e-4}
     assert b"step.weight" in b"".join(p.read_bytes() for p in Path("whole").rglob("events.*"))
     assert load_best_model("whole").model(torch.zeros(1, 20)).shape == (1, 5)
-    mlcb(*COMMAND, "rounds=40", "horizon=100", "hydra.run.dir=halves")
-    mlcb(*COMMAND, "rounds=100", "horizon=100", "resume=halves")
+    mlcb(*COMMAND, "rounds=40", "hydra.run.dir=halves")
+    mlcb(*COMMAND, "rounds=100", "resume=halves")
     assert summary("halves")["experts"] == summary("whole")["experts"]
 
 

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from mlcb_torch import Expert, TorchExpert, losses
 from mlcb_torch._common.checks import number
-from mlcb_torch._common.seeding import derived_seed, generator_states, restore_generators, seed_all
+from mlcb_torch._common.seeding import derived_seed, seeded
 from mlcb_torch.cli._config import spaces
 from mlcb_torch.cli._config.editions import PRESENT
 from mlcb_torch.cli._config.errors import blaming
@@ -80,15 +80,11 @@ class _ExpertMaker:
 
     def make(self, name: str, candidate: Candidate) -> Expert:
         """It may be called between two rounds, so it leaves the global generators as they were."""
-        generators = generator_states()
-        seed_all(seed := derived_seed(self.settings.seed, name))
-        try:
-            with blaming(f"The expert {name}"), contextlib.chdir(self.folder):
-                if "_target_" in candidate.recipe:
-                    return self._whole_expert(candidate.recipe, seed)
-                return self._torch_expert(*candidate, seed)
-        finally:
-            restore_generators(generators)
+        seed = derived_seed(self.settings.seed, name)
+        with blaming(f"The expert {name}"), seeded(seed), contextlib.chdir(self.folder):
+            if "_target_" in candidate.recipe:
+                return self._whole_expert(candidate.recipe, seed)
+            return self._torch_expert(*candidate, seed)
 
     def _whole_expert(self, recipe: Spec, seed: int) -> Expert:
         if locate(recipe["_target_"]) is FixedExpert and isinstance(recipe.get("function"), str):
