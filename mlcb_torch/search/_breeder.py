@@ -100,9 +100,7 @@ class Breeder:
             self.fail(child.name, error)
             return None
         if not fits:
-            settings = self.trials.settings(parent.name)
-            suspects = [key for key in shifts if key not in known] or list(shifts)
-            known[min(suspects, key=settings.__getitem__)] = False
+            known[self.random().choice([k for k in shifts if k not in known] or [*shifts])] = False
             self.trials.close(child.name, "PRUNED")
             return None
         known.update(dict.fromkeys(shifts, True))
@@ -165,10 +163,10 @@ class Breeder:
         return Candidate(name, seed, trial.number), expert
 
     def _shifts(self, settings: Mapping[str, bool], chance_of_other: float) -> dict[str, float]:
-        """Moves all real numbers, and by chance one of the other settings."""
+        """Moves all the real numbers, or by chance one of the other settings, and that further."""
         rng = self.random()
-        moved = [key for key, is_real in settings.items() if is_real]
+        moved, reach = [key for key, is_real in settings.items() if is_real], 1
         others = [key for key in settings if key not in moved]
         if others and (not moved or rng.random() < chance_of_other):
-            moved.append(rng.choice(others))
-        return {key: rng.choice((-1, 1)) * rng.uniform(*_SHIFT) for key in moved}
+            moved, reach = [rng.choice(others)], 2
+        return {key: reach * rng.choice((-1, 1)) * rng.uniform(*_SHIFT) for key in moved}

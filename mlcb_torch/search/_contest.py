@@ -17,7 +17,7 @@ class Rules:
     """The time that a newcomer gets, within `least_updates` and `most_updates`."""
     least_updates: int = 6
     most_updates: int = 64
-    opening_draws: int = 14
+    opening_draws: int = 13
     opening_ends: float = 0.1
     trials_alone_until: float = 0.2
     trials_until: float = 0.45
@@ -26,14 +26,13 @@ class Rules:
     stalled_trials_until: float = 0.95
     duels_until: float = 0.6
     promoted: float = 1 / 3
-    promoted_when_stalled: float = 0.5
     patience: float = 1.6
     """One has stalled once its work is this many times that at its last clear gain."""
     looks: int = 3
     """The most validations from one rung to the next."""
     thrift: float = 1.5
     """On the price of validating, which leaves room for the last one and for costly candidates."""
-    neighbours: float = 0.5
+    neighbours: float = 0.67
     """The share of draws after the opening that are made near the leader."""
     charge: float = 0.7
     """An update counts as its cost to this power, as larger models gain more from a longer run."""
@@ -212,7 +211,7 @@ class Contest:
         pair = [self.living[name] for name in now.duel if name in self.living]
         for candidate in self.living.values():
             since = candidate.work - candidate.judged_at
-            at_rung = candidate.work >= self.ladder.height(candidate.rungs)
+            at_rung = self.ladder.has_arrived(candidate)
             if at_rung or candidate in pair or since >= 0.6 * self._stint(host, candidate):
                 if not candidate.rungs or candidate in pair:
                     self.breeder.tally.failures_in_a_row = 0
@@ -312,9 +311,8 @@ class Contest:
         better, rivals = self.ladder.standing(candidate)
         if self._has_stalled(candidate) or (opening and candidate.rungs):
             return False
-        if leader_has_stalled:
-            return candidate.climbing or better < RULES.promoted_when_stalled * rivals
-        return candidate.climbing or better + 1 <= RULES.promoted * (rivals + 1)
+        places = max(RULES.promoted * (rivals + 1), leader_has_stalled)
+        return candidate.climbing or better + 1 <= places
 
     def _contenders(self, host: Host) -> list[str]:
         """Whom the scheduler chooses among. Only validation can tell that one overfits."""

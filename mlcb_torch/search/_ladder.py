@@ -48,9 +48,13 @@ class Ladder:
         """The work that reaches a rung, counted from 0."""
         return self.unit * 2**rung if rung >= 0 else 0.0
 
+    def has_arrived(self, candidate: Candidate) -> bool:
+        """At its next rung, or so near that the rest of the way could tell nothing."""
+        return candidate.work >= 0.93 * self.height(candidate.rungs)
+
     def record(self, candidate: Candidate) -> None:
         """Enter its latest loss at each rung that it has reached since the last time."""
-        while candidate.work >= self.height(candidate.rungs):
+        while self.has_arrived(candidate):
             self.losses += [[] for _ in range(candidate.rungs + 1 - len(self.losses))]
             candidate.rung_loss = min(candidate.loss, candidate.best)
             losses = self.losses[candidate.rungs]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from random import Random
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,21 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.samplers import BaseSampler
 from optuna.trial import FixedTrial, FrozenTrial
 
-_STRIDES = [math.sqrt(n) % 1 for n in (1.909830056, 2, 3, 7, 11, 13, 19, 23, 29, 31, 43, 47)]
-"""Multiples of each spread evenly over [0, 1), and no two keep in step."""
+_STRATA = 6
 
 
 class Placed(BaseSampler):
-    """Moves the values that are `known`, and spreads the others evenly from draw to draw.
+    """Moves the values that are `known`, and draws the others from Latin hypercubes.
 
     Args:
-        draw: Which point of the even sequence. The first few keep near the middle of the ranges.
+        draw: Counted from 0. The first is the middle of every range, and the next keep near it.
         shifts: How far to move each known value, as a signed share of its range.
     """
 
-    def __init__(self, draw: int, known: Mapping[str, Any], shifts: Mapping[str, float]) -> None:
-        self._draw, self._known, self._shifts = draw, known, shifts
+    def __init__(
+        self, seed: int, draw: int, known: Mapping[str, Any], shifts: Mapping[str, float]
+    ) -> None:
+        self._seed, self._draw, self._known, self._shifts = seed, draw, known, shifts
 
     def infer_relative_search_space(self, *_: Any, **__: Any) -> dict[str, BaseDistribution]:
         return {}
@@ -36,9 +38,11 @@ class Placed(BaseSampler):
     ) -> Any:
         scale = _Scale(param_distribution)
         if param_name not in self._known:
-            lap, place = divmod(len(trial.params), len(_STRIDES))
-            offset = (0.5 + self._draw * (lap + 1) * _STRIDES[place]) % 1 - 0.5
-            return scale.value(0.5 + offset * min(0.4 + 0.15 * self._draw, 1))
+            cube, place = divmod(self._draw - 1, _STRATA)
+            rng = Random(f"{self._seed} {param_name} {cube}")
+            offsets = [(stratum + rng.random()) / _STRATA - 0.5 for stratum in range(_STRATA)]
+            rng.shuffle(offsets)
+            return scale.value(0.5 + offsets[place] * min(0.5 * self._draw**0.5, 1))
         value, shift = self._known[param_name], self._shifts.get(param_name, 0.0)
         position = scale.position(value)
         if not shift and 0 <= position <= 1:

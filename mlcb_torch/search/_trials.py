@@ -49,7 +49,7 @@ class Trials:
     def __init__(self, sampler: BaseSampler | None, seed: int) -> None:
         if not isinstance(sampler, BaseSampler | None):
             raise TypeError(f"sampler must be an instance such as TPESampler(), got {sampler!r}.")
-        self._is_default = sampler is None
+        self._is_default, self._seed = sampler is None, seed
         sampler = sampler or TPESampler(seed=seed, n_startup_trials=5)
         self._unused_sampler = copy.deepcopy(sampler)
         self._open(sampler)
@@ -71,7 +71,7 @@ class Trials:
         sampler = self.study.sampler
         is_ours = near is not None or (opening and self._is_default)
         if is_ours:
-            self.study.sampler = Placed(draw, {} if near is None else self[near].params, shifts)
+            self.study.sampler = Placed(self._seed, draw, self[near].params if near else {}, shifts)
         self._storage.hides_heirs = True
         try:
             trial = self.study.ask()
@@ -162,6 +162,7 @@ class Trials:
     def _sampler_state(self) -> dict[str, Any]:
         states: list[Any] = [rng.get_state(legacy=True) for rng in generators(self.study.sampler)]
         return {
+            "seed": self._seed,
             "sampler": type(self.study.sampler).__name__,
             "generators": [(kind, keys.tolist(), *rest) for kind, keys, *rest in states],
             "system": self._storage.get_study_system_attrs(0),
@@ -180,6 +181,7 @@ class Trials:
         return twin
 
     def _fill(self, trials: list[FrozenTrial], state: Mapping[str, Any]) -> None:
+        self._seed = state["seed"]
         for rng, saved in zip(generators(self.study.sampler), state["generators"], strict=False):
             rng.set_state(tuple(saved))
         for key, value in state["system"].items():

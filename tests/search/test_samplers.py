@@ -6,7 +6,7 @@ from mlcb_torch.search._samplers import Placed
 
 def drawn(draw=0, known=None, shift=0.0):
     known = known or {}
-    trial = optuna.create_study(sampler=Placed(draw, known, dict.fromkeys(known, shift))).ask()
+    trial = optuna.create_study(sampler=Placed(0, draw, known, dict.fromkeys(known, shift))).ask()
     trial.suggest_float("lr", 1e-5, 1e-1, log=True)
     trial.suggest_int("width", 8, 40, step=8)
     trial.suggest_categorical("kind", ["a", "b", "c"])
@@ -18,8 +18,8 @@ def test_the_first_draw_is_the_middle_of_every_range():
     assert drawn() == {"lr": 1e-3, "width": 24, "kind": "b", "depth": 1}
 
 
-def test_a_few_draws_cover_every_range():
-    draws = [drawn(draw) for draw in range(8)]
+def test_a_dozen_draws_cover_every_range():
+    draws = [drawn(draw) for draw in range(7, 19)]
     assert all(any(10.0**k <= d["lr"] < 10.0 ** (k + 1) for d in draws) for k in range(-5, -1))
     assert {d["width"] for d in draws} == {8, 16, 24, 32, 40}
     assert {d["kind"] for d in draws} == {"a", "b", "c"}
