@@ -25,8 +25,6 @@ Birth = tuple[Candidate, Expert]
 
 _MOST_FAILURES = 64
 """In a row, before a search gives up drawing."""
-_SHIFT = 0.08, 0.2
-"""How far a variation moves a setting, as a share of its range."""
 _MOST_REPEATS = 10
 """In a row, before every point of a finite space is taken to have been drawn."""
 
@@ -39,8 +37,8 @@ class Tally:
     failures: int = 0
     failures_in_a_row: int = 0
     repeats_in_a_row: int = 0
-    keeps_shapes: dict[str, bool] = field(default_factory=dict)
-    """For each setting that it is known of, whether weights can be inherited across a change."""
+    shaping: list[str] = field(default_factory=list)
+    """The settings across a change of which weights could not be inherited."""
 
 
 class Breeder:
@@ -68,10 +66,10 @@ class Breeder:
         tally, trials = self.tally, self.trials
         if trials.has_waiting():
             return self._make(False, None, {})
-        near = (
-            None if leader is None or tally.repeats_in_a_row else trials.lineage(leader)[0]["name"]
-        )
-        shifts = {} if near is None else self._shifts(trials.settings(near), 0.7)
+        near = trials.lineage(leader)[0]["name"] if leader and not tally.repeats_in_a_row else None
+        keys, rng = trials.settings(near) if near else [], self.random()
+        moved = rng.sample(keys, min(len(keys), rng.choice((1, 2, 2, 3))))
+        shifts = {key: rng.choice((-1, 1)) * rng.uniform(0.7, 1.3) for key in moved}
         birth = self._make(opening or tally.repeats_in_a_row > 0, near, shifts)
         if birth is None or self.is_exhausted:
             return birth
@@ -82,28 +80,28 @@ class Breeder:
         trials.close(birth[0].name, "PRUNED")
         return None
 
-    def heirs_shifts(self, parent: str) -> dict[str, float]:
-        """A move of the settings that are thought to keep the shapes. Empty if there are none."""
-        known, settings = self.tally.keeps_shapes, self.trials.settings(parent)
-        return self._shifts({k: real for k, real in settings.items() if known.get(k, True)}, 0.25)
+    def heir(self, host: Host, parent: Candidate, setting: int, shift: float) -> Birth | None:
+        """A candidate that goes on from `parent`'s weights, if they fit, with one setting moved.
 
-    def heir(self, host: Host, parent: Candidate, shifts: Mapping[str, float]) -> Birth | None:
-        """A candidate that goes on from `parent`'s weights with other settings, if they fit."""
-        if self.trials.has_waiting() or not (
-            made := self._make(False, parent.name, shifts, parent)
-        ):
+        `setting` counts round and round through those that are not known to change the shapes.
+        """
+        keys = [k for k in self.trials.settings(parent.name) if k not in self.tally.shaping]
+        if not keys or self.trials.has_waiting():
             return None
-        (child, expert), known = made, self.tally.keeps_shapes
+        key = keys[setting % len(keys)]
+        made = self._make(False, parent.name, {key: shift}, parent)
+        if made is None:
+            return None
+        child, expert = made
         try:
             fits = hasattr(expert, "inherit") and expert.inherit(host.expert(parent.name))
         except Exception as error:
             self.fail(child.name, error)
             return None
         if not fits:
-            known[self.random().choice([k for k in shifts if k not in known] or [*shifts])] = False
+            self.tally.shaping.append(key)
             self.trials.close(child.name, "PRUNED")
             return None
-        known.update(dict.fromkeys(shifts, True))
         self.trials.note(child.name, "parent", parent.name)
         self.trials.note(child.name, "parent_updates", parent.updates)
         own = {"name": child.name, "number": child.number, "updates": 0, "own_best": child.own_best}
@@ -161,12 +159,3 @@ class Breeder:
                 f"{type(expert).__name__}. The search does the training."
             )
         return Candidate(name, seed, trial.number), expert
-
-    def _shifts(self, settings: Mapping[str, bool], chance_of_other: float) -> dict[str, float]:
-        """Moves all the real numbers, or by chance one of the other settings, and that further."""
-        rng = self.random()
-        moved, reach = [key for key, is_real in settings.items() if is_real], 1
-        others = [key for key in settings if key not in moved]
-        if others and (not moved or rng.random() < chance_of_other):
-            moved, reach = [rng.choice(others)], 2
-        return {key: reach * rng.choice((-1, 1)) * rng.uniform(*_SHIFT) for key in moved}

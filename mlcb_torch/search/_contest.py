@@ -18,14 +18,12 @@ class Rules:
     least_updates: int = 6
     most_updates: int = 64
     opening_draws: int = 13
-    opening_ends: float = 0.1
-    trials_alone_until: float = 0.2
-    trials_until: float = 0.45
-    trials_share: float = 0.4
-    """Of the rounds between those two times."""
-    stalled_trials_until: float = 0.95
-    duels_until: float = 0.6
-    promoted: float = 1 / 3
+    opening_ends: float = 0.14
+    trials_until: float = 0.4
+    duels_until: float = 0.75
+    ample_run: float = 100
+    """In first trials. A run that is shorter than this commits sooner."""
+    promoted: float = 0.35
     patience: float = 1.6
     """One has stalled once its work is this many times that at its last clear gain."""
     looks: int = 3
@@ -54,9 +52,10 @@ class Progress:
     """What is left of a turn in which the scheduler chooses."""
     duel: list[str] = field(default_factory=list)
     """The parent and its heir."""
-    shifts: dict[str, float] = field(default_factory=dict)
-    """The move for the next heir: one that has just won, or the reverse of one that lost."""
-    lost_duels: int = 0
+    setting: int = 0
+    shift: float = -1.0
+    """What the next heir moves, and which way. Down comes first, as rates tend to fall."""
+    may_reverse: bool = True
     rest: int = 0
     """How many of the leader's turns pass before its next duel."""
     trials_lead: float = 0.0
@@ -94,7 +93,7 @@ class Contest:
             first = next(iter(now.goals))
             now.goals[first] = now.goals.pop(first)
             changed = True
-        if not now.goals and now.open_rounds <= 0:
+        if self.living and not now.goals and now.open_rounds <= 0:
             self._judge_turn(host)
             self._next_turn(host)
             changed = True
@@ -164,20 +163,27 @@ class Contest:
         if first is None or first.updates < RULES.least_updates:
             host.favour([first.name] if first else [], [])
             return False
-        seconds, rounds = (
-            (self.referee.seconds(), self.referee.rounds()) if self.referee else (0, 0)
-        )
-        self.now.usual_seconds = host.seconds(first.name) or 0.0
-        lengths = [rounds * host.budget] if rounds else []
-        if seconds and self.now.usual_seconds:
-            lengths.append(seconds / self.now.usual_seconds)
+        lengths, step = [], host.seconds(first.name)
+        if self.referee and (rounds := self.referee.rounds()):
+            lengths.append(rounds * host.budget)
+        if self.referee and (seconds := self.referee.seconds()) and step:
+            lengths.append(seconds / step)
+        self.now.usual_seconds = step or 0.0
         unit = RULES.first_trial * min(lengths) if lengths else _ENDLESS_UNIT
         self.ladder.unit = min(max(unit, RULES.least_updates), RULES.most_updates)
         return True
 
     def _charge(self, host: Host, name: str) -> float:
-        usual = self.now.usual_seconds
-        return ((host.seconds(name) or usual) / usual) ** RULES.charge if usual else 1.0
+        """What one of its updates counts as. The first candidate, a middling one, sets the 1."""
+        if not self.ladder.unit or not (seconds := host.seconds(name)):
+            return 1.0
+        if name in self.now.duel[1:] and self.now.duel[0] in self.living:
+            parents = host.seconds(self.now.duel[0]) or seconds
+            seconds = (
+                parents if 2 / 3 < seconds / parents < 3 / 2 else seconds
+            )  # Timings are noisy.
+        self.now.usual_seconds = self.now.usual_seconds or seconds
+        return float((seconds / self.now.usual_seconds) ** RULES.charge)
 
     def _price(self, share: float) -> float:
         price = None if self.referee is None else self.referee.price(share)
@@ -230,39 +236,28 @@ class Contest:
             order = [row.name for row in host.leaderboard()]
             pair.sort(key=lambda candidate: order.index(candidate.name))
         if pair and pair[0].name == heir:
-            now.lost_duels = 0
+            now.may_reverse = False
+        elif now.may_reverse:
+            now.shift, now.may_reverse = 1.0, False
         else:
-            now.lost_duels += 1
-            now.shifts = {k: -v for k, v in now.shifts.items()} if now.lost_duels % 2 else {}
-        now.duel, now.rest = [], min(now.lost_duels // 2, 2) if now.validated else _LONGEST_DUEL
+            now.setting, now.shift, now.may_reverse = now.setting + 1, -1.0, True
+        now.duel, now.rest = [], 0 if now.validated else _LONGEST_DUEL
         for loser in pair[1:]:
             del self.living[loser.name]
             host.remove(loser.name)
 
     def _next_turn(self, host: Host) -> None:
-        if not self.living:
-            return
         now, leader = self.now, self.leader(host)
-        spent = self.referee.spent() if self.referee else 0.0
+        spent = self._lateness(host)
         draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
         opening = self.ladder.entrants < draws and spent < RULES.opening_ends
-        stalled = self._has_stalled(leader)
-        if (
-            opening
-            or (stalled and spent < RULES.stalled_trials_until)
-            or 0 < spent < RULES.trials_alone_until
-        ):
-            share = 1.0
-        elif spent:
-            share = RULES.trials_share if spent < RULES.trials_until else 0.0
-        else:
-            share = _ENDLESS_SHARE
+        share = float(spent < RULES.trials_until) if spent else _ENDLESS_SHARE
+        share = 1.0 if opening or self._has_stalled(leader) else share
         in_debt = now.debt > max(2 * self.ladder.unit, 0.05 * now.rounds)
         if not in_debt and (share == 1 or (share and now.trials_lead <= 0)):
-            self._start_trials(host, leader, opening, may_repeat=stalled or not spent)
-            work = max((goal - self.living[n].work for n, goal in now.goals.items()), default=0)
-            now.trials_lead += (1 - share) * work
-            return  # If no draw came of it, the scheduler has one round before the next attempt.
+            # If no draw comes of it, the scheduler has one round before the next attempt.
+            now.trials_lead += (1 - share) * self._start_trials(host, leader, opening, not spent)
+            return
         work, now.rest = self._stint(host, leader), now.rest - 1
         has_spare_slot = now.validated and host.budget > 1
         if not in_debt and (has_spare_slot or (now.rest < 0 and spent < RULES.duels_until)):
@@ -271,30 +266,36 @@ class Contest:
             now.open_rounds = math.ceil(work / self._charge(host, leader.name))
         now.trials_lead -= share * work if share < 1 else 0.0
 
-    def _start_trials(self, host: Host, leader: Candidate, opening: bool, may_repeat: bool) -> None:
-        """Each slot goes to one that has earned its next rung, or else to a new draw."""
-        breeder, goals, stalled = self.breeder, self.now.goals, self._has_stalled(leader)
-        due = [c for c in self.living.values() if self._may_climb(c, stalled, opening)]
+    def _lateness(self, host: Host) -> float:
+        """The share of the run that is over, or more in a short one. 0 if its end is not known."""
+        if self.referee is None or not (spent := self.referee.spent()):
+            return 0.0
+        length = self.now.rounds * host.budget / spent / self.ladder.unit
+        return spent * math.sqrt(max(RULES.ample_run / length, 1))
+
+    def _start_trials(self, host: Host, leader: Candidate, opening: bool, endless: bool) -> float:
+        """Each slot goes to one that has earned its next rung, or to a draw. Returns their work."""
+        breeder, stalled, stints = self.breeder, self._has_stalled(leader), [0.0]
+        others = [c for c in self.living.values() if not (endless and c is leader and c.rungs)]
+        due = [c for c in others if self._may_climb(c, stalled, opening)]
         due.sort(key=lambda c: (-c.rungs, c.rung_loss))
-        if breeder.has_given_up or (breeder.is_exhausted and not may_repeat):
+        if breeder.has_given_up or (breeder.is_exhausted and not stalled and not endless):
             due += sorted(self.living.values(), key=lambda c: (c.rungs, c.rung_loss))
         for _ in range(host.budget):
             is_near = not opening and breeder.random().random() < RULES.neighbours
             near = leader.name if is_near else None
             chosen = due.pop(0) if due else self.admit(host, breeder.draw(opening, near), leader)
             if chosen is not None:
-                chosen.climbing = True
-                goals[chosen.name] = chosen.work + self._stint(host, chosen)
+                stints.append(self._stint(host, chosen))
+                chosen.climbing, self.now.goals[chosen.name] = True, chosen.work + stints[-1]
+        return max(stints)
 
     def _start_duel(self, host: Host, leader: Candidate) -> float:
         """The leader and an heir train alike. Returns their work, or 0 if there is no heir."""
         now = self.now
-        now.shifts = now.shifts or self.breeder.heirs_shifts(leader.name)
-        if not now.shifts:
-            return 0.0
-        heir = self.admit(host, self.breeder.heir(host, leader, now.shifts), leader)
+        heir = self.admit(host, self.breeder.heir(host, leader, now.setting, now.shift), leader)
         if heir is None:
-            now.shifts = {}
+            now.setting, now.shift, now.may_reverse = now.setting + 1, -1.0, True
             return 0.0
         work = self._stint(host, leader)
         if not now.validated:
@@ -311,7 +312,7 @@ class Contest:
         better, rivals = self.ladder.standing(candidate)
         if self._has_stalled(candidate) or (opening and candidate.rungs):
             return False
-        places = max(RULES.promoted * (rivals + 1), leader_has_stalled)
+        places = max(rivals * RULES.promoted, leader_has_stalled)
         return candidate.climbing or better + 1 <= places
 
     def _contenders(self, host: Host) -> list[str]:
@@ -320,7 +321,8 @@ class Contest:
             return []
         leader = self.leader(host)
         ahead = [c for c in self.living.values() if c.rungs and not self.ladder.standing(c)[0]]
-        return [leader.name, *(c.name for c in ahead if not self._has_stalled(c))]
+        added = [row.name for row in host.leaderboard() if row.name not in self.living]
+        return [leader.name, *(c.name for c in ahead if not self._has_stalled(c)), *added]
 
     def _make_room(self, host: Host, leader: Candidate) -> None:
         def hopelessness(candidate: Candidate) -> tuple[bool, float]:

@@ -12,6 +12,8 @@ from optuna.samplers import BaseSampler
 from optuna.trial import FixedTrial, FrozenTrial
 
 _STRATA = 6
+_STRIDE, _LOG_STRIDE = 0.3, 0.12
+"""A usual move, as a share of the range. Real numbers on a log scale span more, so move less."""
 
 
 class Placed(BaseSampler):
@@ -19,7 +21,7 @@ class Placed(BaseSampler):
 
     Args:
         draw: Counted from 0. The first is the middle of every range, and the next keep near it.
-        shifts: How far to move each known value, as a signed share of its range.
+        shifts: How far to move each known value, in signed strides.
     """
 
     def __init__(
@@ -47,7 +49,7 @@ class Placed(BaseSampler):
         position = scale.position(value)
         if not shift and 0 <= position <= 1:
             return value
-        shift = math.copysign(max(abs(shift), scale.notch(position)), shift)
+        shift = math.copysign(max(abs(shift) * scale.stride, scale.notch(position)), shift)
         return scale.value(position + (shift if 0 <= position + shift <= 1 else -shift))
 
 
@@ -62,6 +64,7 @@ class _Scale:
             self._low, self._high = distribution.low, distribution.high
             self._step, log = distribution.step or 0, distribution.log
         self._warp, self._unwarp = (math.log, math.exp) if log else (float, float)
+        self.stride = _LOG_STRIDE if log and not self._step else _STRIDE
         self._start = self._warp(self._low - self._step / 2)
         self._span = self._warp(self._high + self._step / 2) - self._start
 

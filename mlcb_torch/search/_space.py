@@ -1,14 +1,12 @@
 """A search space in place of a fixed pool."""
 
 import copy
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from mlcb_torch._common.checks import whole_number
+from mlcb_torch._common.seeding import seed_from_global_state
 from mlcb_torch.experts import Expert
 from mlcb_torch.search._breeder import Breeder, Tally
 from mlcb_torch.search._contest import Contest, Progress
@@ -44,9 +42,7 @@ class Space:
 
         if not callable(build):
             raise TypeError(f"build must be a function of an Optuna trial, got {build!r}.")
-        if seed is None:
-            seed = zlib.crc32(torch.get_rng_state().numpy().tobytes())
-        seed = whole_number("seed", seed, 0) % 2**32
+        seed = seed_from_global_state() if seed is None else whole_number("seed", seed, 0) % 2**32
         breeder = Breeder(build, Trials(sampler, seed), Tally(seed))
         self._contest = Contest(breeder, 0 if size is None else whole_number("size", size, 2))
         self._host: Host | None = None

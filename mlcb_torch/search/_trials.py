@@ -82,10 +82,11 @@ class Trials:
         finally:
             self.study.sampler, self._storage.hides_heirs = sampler, False
 
-    def settings(self, name: str) -> dict[str, bool]:
-        """The settings that could be other than they are, and whether each is a real number."""
-        kinds = self[name].distributions.items()
-        return {key: isinstance(d, FloatDistribution) for key, d in kinds if not d.single()}
+    def settings(self, name: str) -> list[str]:
+        """Those that could be other than they are. Real numbers, which seldom shape, come first."""
+        kinds = self[name].distributions
+        keys = [key for key, kind in kinds.items() if not kind.single()]
+        return sorted(keys, key=lambda key: not isinstance(kinds[key], FloatDistribution))
 
     def is_repeat(self, name: str) -> bool:
         this, everyone = self[name], self._storage.get_all_trials(0, False)

@@ -28,8 +28,8 @@ def test_a_dozen_draws_cover_every_range():
 def test_a_shift_moves_each_value_to_another():
     known = {"lr": 1e-3, "width": 24, "kind": "b", "depth": 2}
     assert drawn(3, known) == known
-    assert drawn(3, known, 0.01) == {
-        "lr": pytest.approx(10**-2.96),
+    assert drawn(3, known, 0.1) == {
+        "lr": pytest.approx(10**-2.952),
         "width": 32,
         "kind": "c",
         "depth": 3,
@@ -37,5 +37,5 @@ def test_a_shift_moves_each_value_to_another():
 
 
 def test_a_shift_turns_back_at_the_end_of_a_range():
-    moved = drawn(0, {"lr": 1e-1, "width": 40, "kind": "c", "depth": 4}, 0.125)
-    assert moved == {"lr": pytest.approx(10**-1.5), "width": 32, "kind": "b", "depth": 3}
+    moved = drawn(0, {"lr": 1e-1, "width": 40, "kind": "c", "depth": 4}, 0.5)
+    assert moved == {"lr": pytest.approx(10**-1.24), "width": 32, "kind": "b", "depth": 3}
