@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from mlcb_torch._common.interrupts import reraise_interrupt
-from mlcb_torch._common.seeding import derived_seed, generator_states, restore_generators, seed_all
+from mlcb_torch._common.seeding import derived_seed, seeded
 from mlcb_torch.experts import Expert
 from mlcb_torch.search._ladder import Candidate
 from mlcb_torch.search.protocol import Host
@@ -126,15 +126,9 @@ class Breeder:
 
     def built(self, trial: Any, seed: int) -> Expert:
         """The same trial and seed give the same expert, and the caller's generators are spared."""
-        before = generator_states()
-        gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-        with torch.random.fork_rng(gpus), torch.inference_mode(False), warnings.catch_warnings():
+        with seeded(seed), torch.inference_mode(False), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Choices for a categorical distribution")
-            try:
-                seed_all(seed)
-                return self.build(trial)
-            finally:
-                restore_generators(before)
+            return self.build(trial)
 
     def _make(
         self,

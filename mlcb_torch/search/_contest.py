@@ -19,8 +19,8 @@ class Rules:
     most_updates: int = 64
     opening_draws: int = 13
     opening_ends: float = 0.14
-    trials_until: float = 0.4
-    duels_until: float = 0.75
+    trials_until: float = 0.35
+    duels_until: float = 0.65
     ample_run: float = 100
     """In first trials. A run that is shorter than this commits sooner."""
     promoted: float = 0.35
@@ -32,13 +32,16 @@ class Rules:
     """On the price of validating, which leaves room for the last one and for costly candidates."""
     neighbours: float = 0.67
     """The share of draws after the opening that are made near the leader."""
-    charge: float = 0.7
-    """An update counts as its cost to this power, as larger models gain more from a longer run."""
+    charge: float = 0.3
+    """An update counts as its cost to this power. It is below 1 because fewer updates hurt far more
+    in a short trial than they will in the whole run."""
 
 
 RULES = Rules()
 _ENDLESS_UNIT, _ENDLESS_DRAWS, _ENDLESS_SHARE, _LONGEST_DUEL = 32, 8, 0.15, 8
 """With no end in sight: a first trial, the opening, the trials' share, and a duel in units."""
+_MOST_TIME = 4
+"""However costly a candidate is, its trials take at most this many times the usual."""
 _SLICE = 16
 """Those on trial change places after so many rounds, so that none falls far behind a stream."""
 
@@ -141,7 +144,7 @@ class Contest:
         """By this share of the validation set, or at 0 by what the scheduler has seen."""
         name = candidate.name
         if share and self.referee is not None:
-            self.now.debt += self._price(share)
+            self.now.debt += self._price(share) / RULES.thrift
             candidate.loss = self.referee.judge(name, share)
         else:
             candidate.loss = next(row.ucb for row in host.leaderboard() if row.name == name)
@@ -177,13 +180,13 @@ class Contest:
         """What one of its updates counts as. The first candidate, a middling one, sets the 1."""
         if not self.ladder.unit or not (seconds := host.seconds(name)):
             return 1.0
-        if name in self.now.duel[1:] and self.now.duel[0] in self.living:
-            parents = host.seconds(self.now.duel[0]) or seconds
-            seconds = (
-                parents if 2 / 3 < seconds / parents < 3 / 2 else seconds
-            )  # Timings are noisy.
+        if name in self.now.duel[1:] and (parent := self.now.duel[0]) in self.living:
+            # An heir pays in full, unless the difference is within the noise of a timing.
+            ratio = seconds / (host.seconds(parent) or seconds)
+            return self._charge(host, parent) * (1 if 2 / 3 < ratio < 3 / 2 else ratio)
         self.now.usual_seconds = self.now.usual_seconds or seconds
-        return float((seconds / self.now.usual_seconds) ** RULES.charge)
+        ratio = seconds / self.now.usual_seconds
+        return float(max(ratio**RULES.charge, ratio / _MOST_TIME))
 
     def _price(self, share: float) -> float:
         price = None if self.referee is None else self.referee.price(share)
@@ -205,7 +208,7 @@ class Contest:
         if rung not in self.now.shares:
             rounds = (self.ladder.height(rung) - self.ladder.height(rung - 1)) / host.budget
             share = min(rounds / self._price(1), 1.0)
-            self.now.shares[rung] = share if self._price(share) <= 1.5 * rounds else 0.0
+            self.now.shares[rung] = share if self._price(share) <= 2.5 * rounds else 0.0
         return self.now.shares[rung]
 
     def _judge_turn(self, host: Host) -> None:

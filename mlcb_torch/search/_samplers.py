@@ -50,7 +50,9 @@ class Placed(BaseSampler):
         if not shift and 0 <= position <= 1:
             return value
         shift = math.copysign(max(abs(shift) * scale.stride, scale.notch(position)), shift)
-        return scale.value(position + (shift if 0 <= position + shift <= 1 else -shift))
+        moved = scale.value(position + shift)
+        has_room = abs(scale.position(moved) - position) > abs(shift) / 4
+        return moved if has_room else scale.value(position - shift)
 
 
 class _Scale:
@@ -77,6 +79,7 @@ class _Scale:
         return (self._warp(here + self._step) - self._warp(here)) / self._span
 
     def value(self, position: float) -> Any:
+        position = min(max(position, 0), 1)
         real = float(f"{self._unwarp(self._start + position * self._span):.9g}")
         if self._step:
             real = self._low + round((real - self._low) / self._step) * self._step

@@ -83,10 +83,10 @@ class Trials:
             self.study.sampler, self._storage.hides_heirs = sampler, False
 
     def settings(self, name: str) -> list[str]:
-        """Those that could be other than they are. Real numbers, which seldom shape, come first."""
-        kinds = self[name].distributions
-        keys = [key for key, kind in kinds.items() if not kind.single()]
-        return sorted(keys, key=lambda key: not isinstance(kinds[key], FloatDistribution))
+        """Those that could be other than they are: rates first, then the other real numbers."""
+        kinds = {key: kind for key, kind in self[name].distributions.items() if not kind.single()}
+        reals = {k: kind.log for k, kind in kinds.items() if isinstance(kind, FloatDistribution)}
+        return sorted(kinds, key=lambda key: (key not in reals, not reals.get(key)))
 
     def is_repeat(self, name: str) -> bool:
         this, everyone = self[name], self._storage.get_all_trials(0, False)
