@@ -23,7 +23,9 @@ class Rules:
     duels_until: float = 0.65
     ample_run: float = 100
     """In first trials. A run that is shorter than this commits sooner."""
-    promoted: float = 0.35
+    first_promoted: float = 0.35
+    promoted: float = 0.5
+    """The share of those at the first rung, and at each later one, that go on."""
     patience: float = 1.6
     """One has stalled once its work is this many times that at its last clear gain."""
     looks: int = 3
@@ -255,7 +257,8 @@ class Contest:
         draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
         opening = self.ladder.entrants < draws and spent < RULES.opening_ends
         share = float(spent < RULES.trials_until) if spent else _ENDLESS_SHARE
-        share = 1.0 if opening or self._has_stalled(leader) else share
+        if opening or self._has_stalled(leader):
+            share = 1.0 if spent else 0.5
         in_debt = now.debt > max(2 * self.ladder.unit, 0.05 * now.rounds)
         if not in_debt and (share == 1 or (share and now.trials_lead <= 0)):
             # If no draw comes of it, the scheduler has one round before the next attempt.
@@ -284,7 +287,7 @@ class Contest:
         due.sort(key=lambda c: (-c.rungs, c.rung_loss))
         if breeder.has_given_up or (breeder.is_exhausted and not stalled and not endless):
             due += sorted(self.living.values(), key=lambda c: (c.rungs, c.rung_loss))
-        for _ in range(host.budget):
+        for _ in range(max(host.budget - endless, 1)):  # A stream's leader keeps a slot.
             is_near = not opening and breeder.random().random() < RULES.neighbours
             near = leader.name if is_near else None
             chosen = due.pop(0) if due else self.admit(host, breeder.draw(opening, near), leader)
@@ -315,20 +318,27 @@ class Contest:
         better, rivals = self.ladder.standing(candidate)
         if self._has_stalled(candidate) or (opening and candidate.rungs):
             return False
-        places = max(rivals * RULES.promoted, leader_has_stalled)
+        promoted = RULES.promoted if candidate.rungs > 1 else RULES.first_promoted
+        places = max(rivals * promoted, leader_has_stalled)
         return candidate.climbing or better + 1 <= places
 
     def _contenders(self, host: Host) -> list[str]:
         """Whom the scheduler chooses among. Only validation can tell that one overfits."""
-        if not self.now.validated or not self.living:
+        if not self.living or not (self.now.validated or self.now.goals):
             return []
         leader = self.leader(host)
+        if not self.now.validated:
+            return [leader.name]
         ahead = [c for c in self.living.values() if c.rungs and not self.ladder.standing(c)[0]]
         added = [row.name for row in host.leaderboard() if row.name not in self.living]
         return [leader.name, *(c.name for c in ahead if not self._has_stalled(c)), *added]
 
     def _make_room(self, host: Host, leader: Candidate) -> None:
+        order = [row.name for row in host.leaderboard()]
+
         def hopelessness(candidate: Candidate) -> tuple[bool, float]:
+            if not self.now.validated:
+                return not self._may_climb(candidate, False, False), order.index(candidate.name)
             better, rivals = self.ladder.standing(candidate)
             return self._has_stalled(candidate), (better + 0.5) / (rivals + 1)
 

@@ -12,15 +12,16 @@ from optuna.samplers import BaseSampler
 from optuna.trial import FixedTrial, FrozenTrial
 
 _STRATA = 6
-_STRIDE, _LOG_STRIDE = 0.3, 0.12
-"""A usual move, as a share of the range. Real numbers on a log scale span more, so move less."""
+_STRIDE, _RATES_STRIDE = 0.3, 0.12
+"""A usual move, as a share of the range. A rate is a real number on a log scale."""
 
 
 class Placed(BaseSampler):
     """Moves the values that are `known`, and draws the others from Latin hypercubes.
 
     Args:
-        draw: Counted from 0. The first is the middle of every range, and the next keep near it.
+        draw: Counted from 0. The first is the middle of every range. Rates and choices spread out
+            soonest: a rate decides an early trial, and the winner's other values come with it.
         shifts: How far to move each known value, in signed strides.
     """
 
@@ -44,7 +45,8 @@ class Placed(BaseSampler):
             rng = Random(f"{self._seed} {param_name} {cube}")
             offsets = [(stratum + rng.random()) / _STRATA - 0.5 for stratum in range(_STRATA)]
             rng.shuffle(offsets)
-            return scale.value(0.5 + offsets[place] * min(0.5 * self._draw**0.5, 1))
+            reach = 1 if scale.is_rate or scale.is_choice else min(0.5 + self._draw / 30, 1)
+            return scale.value(0.5 + offsets[place] * min(reach, 0.5 * self._draw**0.5))
         value, shift = self._known[param_name], self._shifts.get(param_name, 0.0)
         position = scale.position(value)
         if not shift and 0 <= position <= 1:
@@ -60,13 +62,15 @@ class _Scale:
 
     def __init__(self, distribution: Any) -> None:
         self._of = distribution
-        if isinstance(distribution, CategoricalDistribution):
+        self.is_choice = isinstance(distribution, CategoricalDistribution)
+        if self.is_choice:
             self._low, self._high, self._step, log = 0, len(distribution.choices) - 1, 1, False
         else:
             self._low, self._high = distribution.low, distribution.high
             self._step, log = distribution.step or 0, distribution.log
         self._warp, self._unwarp = (math.log, math.exp) if log else (float, float)
-        self.stride = _LOG_STRIDE if log and not self._step else _STRIDE
+        self.is_rate = log and not self._step
+        self.stride = _RATES_STRIDE if self.is_rate else _STRIDE
         self._start = self._warp(self._low - self._step / 2)
         self._span = self._warp(self._high + self._step / 2) - self._start
 

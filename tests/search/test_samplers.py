@@ -19,7 +19,7 @@ def test_the_first_draw_is_the_middle_of_every_range():
 
 
 def test_a_dozen_draws_cover_every_range():
-    draws = [drawn(draw) for draw in range(7, 19)]
+    draws = [drawn(draw) for draw in range(19, 31)]
     assert all(any(10.0**k <= d["lr"] < 10.0 ** (k + 1) for d in draws) for k in range(-5, -1))
     assert {d["width"] for d in draws} == {8, 16, 24, 32, 40}
     assert {d["kind"] for d in draws} == {"a", "b", "c"}
