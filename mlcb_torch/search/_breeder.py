@@ -80,15 +80,14 @@ class Breeder:
         trials.close(birth[0].name, "PRUNED")
         return None
 
-    def heir(self, host: Host, parent: Candidate, setting: int, shift: float) -> Birth | None:
-        """A candidate that goes on from `parent`'s weights, if they fit, with one setting moved.
+    def heritable(self, name: str) -> list[str]:
+        """The settings that are not known to change the shapes."""
+        return [key for key in self.trials.settings(name) if key not in self.tally.shaping]
 
-        `setting` counts round and round through those that are not known to change the shapes.
-        """
-        keys = [k for k in self.trials.settings(parent.name) if k not in self.tally.shaping]
-        if not keys or self.trials.has_waiting():
+    def heir(self, host: Host, parent: Candidate, key: str, shift: float) -> Birth | None:
+        """A candidate that goes on from `parent`'s weights, if they fit, with one setting moved."""
+        if self.trials.has_waiting():
             return None
-        key = keys[setting % len(keys)]
         made = self._make(False, parent.name, {key: shift}, parent)
         if made is None:
             return None

@@ -18,8 +18,8 @@ class Rules:
     least_updates: int = 6
     most_updates: int = 64
     opening_draws: int = 13
-    opening_ends: float = 0.14
-    trials_until: float = 0.35
+    opening_ends: float = 0.12
+    trials_until: float = 0.3
     duels_until: float = 0.65
     ample_run: float = 100
     """In first trials. A run that is shorter than this commits sooner."""
@@ -57,10 +57,11 @@ class Progress:
     """What is left of a turn in which the scheduler chooses."""
     duel: list[str] = field(default_factory=list)
     """The parent and its heir."""
-    setting: int = 0
-    shift: float = -1.0
-    """What the next heir moves, and which way. Down comes first, as rates tend to fall."""
-    may_reverse: bool = True
+    duels: int = 0
+    setting: str = ""
+    """What the heir has moved. The settings take turns."""
+    shifts: dict[str, float] = field(default_factory=dict)
+    """Which way each is moved next: down at first, as rates tend to fall, and back after a loss."""
     rest: int = 0
     """How many of the leader's turns pass before its next duel."""
     trials_lead: float = 0.0
@@ -240,12 +241,8 @@ class Contest:
         else:
             order = [row.name for row in host.leaderboard()]
             pair.sort(key=lambda candidate: order.index(candidate.name))
-        if pair and pair[0].name == heir:
-            now.may_reverse = False
-        elif now.may_reverse:
-            now.shift, now.may_reverse = 1.0, False
-        else:
-            now.setting, now.shift, now.may_reverse = now.setting + 1, -1.0, True
+        if not pair or pair[0].name != heir:
+            now.shifts[now.setting] *= -1
         now.duel, now.rest = [], 0 if now.validated else _LONGEST_DUEL
         for loser in pair[1:]:
             del self.living[loser.name]
@@ -283,7 +280,7 @@ class Contest:
         """Each slot goes to one that has earned its next rung, or to a draw. Returns their work."""
         breeder, stalled, stints = self.breeder, self._has_stalled(leader), [0.0]
         others = [c for c in self.living.values() if not (endless and c is leader and c.rungs)]
-        due = [c for c in others if self._may_climb(c, stalled, opening)]
+        due = [c for c in others if self._may_climb(c, leader) and not (opening and c.rungs)]
         due.sort(key=lambda c: (-c.rungs, c.rung_loss))
         if breeder.has_given_up or (breeder.is_exhausted and not stalled and not endless):
             due += sorted(self.living.values(), key=lambda c: (c.rungs, c.rung_loss))
@@ -299,9 +296,12 @@ class Contest:
     def _start_duel(self, host: Host, leader: Candidate) -> float:
         """The leader and an heir train alike. Returns their work, or 0 if there is no heir."""
         now = self.now
-        heir = self.admit(host, self.breeder.heir(host, leader, now.setting, now.shift), leader)
+        if not (keys := self.breeder.heritable(leader.name)):
+            return 0.0
+        now.setting, now.duels = keys[now.duels % len(keys)], now.duels + 1
+        shift = now.shifts.setdefault(now.setting, -1.0)
+        heir = self.admit(host, self.breeder.heir(host, leader, now.setting, shift), leader)
         if heir is None:
-            now.setting, now.shift, now.may_reverse = now.setting + 1, -1.0, True
             return 0.0
         work = self._stint(host, leader)
         if not now.validated:
@@ -314,12 +314,15 @@ class Contest:
         least = max(RULES.patience * candidate.mark_at, 4 * self.ladder.unit)
         return candidate.best < math.inf and candidate.judged_at >= least
 
-    def _may_climb(self, candidate: Candidate, leader_has_stalled: bool, opening: bool) -> bool:
-        better, rivals = self.ladder.standing(candidate)
-        if self._has_stalled(candidate) or (opening and candidate.rungs):
+    def _may_climb(self, candidate: Candidate, leader: Candidate) -> bool:
+        if self._has_stalled(candidate):
             return False
-        promoted = RULES.promoted if candidate.rungs > 1 else RULES.first_promoted
-        places = max(rivals * promoted, leader_has_stalled)
+        better, rivals = self.ladder.standing(candidate)
+        places = rivals * (RULES.promoted if candidate.rungs > 1 else RULES.first_promoted)
+        if self._has_stalled(leader):
+            # What learns fastest also overfits soonest, so others get as long as the leader took.
+            is_young = candidate.rungs > 1 and candidate.work < RULES.patience * leader.mark_at
+            places = math.inf if is_young else max(rivals * RULES.promoted, 1)
         return candidate.climbing or better + 1 <= places
 
     def _contenders(self, host: Host) -> list[str]:
@@ -338,7 +341,7 @@ class Contest:
 
         def hopelessness(candidate: Candidate) -> tuple[bool, float]:
             if not self.now.validated:
-                return not self._may_climb(candidate, False, False), order.index(candidate.name)
+                return not self._may_climb(candidate, leader), order.index(candidate.name)
             better, rivals = self.ladder.standing(candidate)
             return self._has_stalled(candidate), (better + 0.5) / (rivals + 1)
 

@@ -83,10 +83,14 @@ class Trials:
             self.study.sampler, self._storage.hides_heirs = sampler, False
 
     def settings(self, name: str) -> list[str]:
-        """Those that could be other than they are: rates first, then the other real numbers."""
+        """Those that can vary, in the order of their likely weight.
+
+        That is the first rate, which mostly is the learning rate, and then the other real numbers.
+        """
         kinds = {key: kind for key, kind in self[name].distributions.items() if not kind.single()}
         reals = {k: kind.log for k, kind in kinds.items() if isinstance(kind, FloatDistribution)}
-        return sorted(kinds, key=lambda key: (key not in reals, not reals.get(key)))
+        rates = [key for key, is_log in reals.items() if is_log]
+        return sorted(kinds, key=lambda key: (key not in rates[:1], key not in reals, key in rates))
 
     def is_repeat(self, name: str) -> bool:
         this, everyone = self[name], self._storage.get_all_trials(0, False)
