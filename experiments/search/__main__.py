@@ -18,7 +18,7 @@ import torch
 from experiments.search import data, searches
 from experiments.search.tasks import TASKS, TUNING, UNSEEN, Task
 
-SEARCHES = ["ours", "halving:0.33", "halving:1"]
+SEARCHES = ["ours", "halving:0.9", "halving:0.33:1"]
 
 
 def main() -> None:
@@ -28,7 +28,7 @@ def main() -> None:
         "searches",
         nargs="*",
         default=SEARCHES,
-        help="ours, ours:RULE=VALUE,… to change its constants, or PRUNER:LENGTH for Optuna",
+        help="ours, ours:RULE=VALUE,… to change its constants, or PRUNER:LENGTH[:TIMES] for Optuna",
     )
     add("--tasks", nargs="+", default=list(TASKS), choices=[*TASKS, "tuning", "unseen"])
     add("--seeds", nargs="+", type=int, default=range(5))
@@ -62,7 +62,7 @@ def measure(search: str, task: Task, seed: int, seconds: float) -> dict[str, Any
     kind, _, setting = search.partition(":")
     function: Callable[..., searches.Found] = searches.ours
     if kind != "ours":
-        function = searches.Optuna(kind, float(setting))
+        function = searches.Optuna(kind, *map(json.loads, setting.split(":")))
     gc.collect()
     with _rules(setting) if kind == "ours" and setting else contextlib.nullcontext():
         found = function(task, train, validation.in_order(task.validation_batch), seconds, seed)

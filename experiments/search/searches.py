@@ -58,15 +58,16 @@ class Optuna:
 
     Args:
         length: Of a trial that is not stopped, as a share of the updates that fit in `seconds`.
+        times: It runs for so many times `seconds`, and notes what it held after each.
     """
 
-    def __init__(self, pruner: str, length: float) -> None:
-        self._pruner, self._length = pruner, length
+    def __init__(self, pruner: str, length: float, times: int = 2) -> None:
+        self._pruner, self._length, self._times = pruner, length, times
 
     def __call__(
         self, task: Task, train: Rows, validation: Batches, seconds: float, seed: int
     ) -> Found:
-        """Runs for twice `seconds`, and notes what it held at half time."""
+        ends = [seconds * (count + 1) for count in range(self._times)]
         start, batches = time.perf_counter(), Shuffled(train, task.batch_size, seed)
         stream = itertools.chain.from_iterable(itertools.repeat(batches))
         # Reports are spaced so that validation takes about a fifth of the time at most, as ours.
@@ -81,7 +82,7 @@ class Optuna:
             means, newest = _moving(average), _moving(model)
             best, best_at, due = math.inf, 0, gap
             for step in range(1, last + 1):
-                if time.perf_counter() - start > 2 * seconds:
+                if time.perf_counter() - start > ends[-1]:
                     raise optuna.TrialPruned
                 x, y = next(stream)
                 optimizer.zero_grad()
@@ -98,7 +99,7 @@ class Optuna:
                 if loss < (progress[-1][1] if progress else math.inf):
                     progress.append((now := time.perf_counter() - start, loss))
                     kept = copy.deepcopy(average)
-                    models.update({end: kept for end in (seconds, 2 * seconds) if now <= end})
+                    models.update({end: kept for end in ends if now <= end})
                 trial.report(best, step)
                 if not math.isfinite(loss) or trial.should_prune():
                     raise optuna.TrialPruned
@@ -114,7 +115,7 @@ class Optuna:
         torch.manual_seed(seed)
         sampler, pruner = optuna.samplers.TPESampler(seed=seed), pruners[self._pruner]
         study = optuna.create_study(study_name=str(seed), sampler=sampler, pruner=pruner)
-        while time.perf_counter() - start < 2 * seconds:
+        while time.perf_counter() - start < ends[-1]:
             study.optimize(objective, n_trials=1)
         return Found(models, progress, len(study.trials), time.perf_counter() - start)
 

@@ -174,20 +174,20 @@ TUNING = {
 """The search's constants were chosen on these."""
 
 UNSEEN = {
-    "churn": Task("Churn, conditional", data.churn, (inf, 1000, 1500), _any_optimizer, 64, 1400),
+    "churn": Task("Churn, conditional", data.churn, (inf, 1000, 1500), _any_optimizer, 64, 1200),
     "diamonds": Task(
         "Diamonds, with a schedule",
         data.diamonds,
         (inf, 3000, 10_000),
         _scheduled,
         128,
-        1100,
+        700,
         is_regression=True,
         validation_batch=500,
     ),
-    "letters": Task("Next letter, discrete", data.letters, (inf, 3000, 20_000), _letters, 128, 600),
+    "letters": Task("Next letter, discrete", data.letters, (inf, 3000, 20_000), _letters, 128, 550),
     "minilm": Task(
-        "Fine-tuning MiniLM", data.topics, (inf, 240, 800), _minilm, 8, 30, validation_batch=40
+        "Fine-tuning MiniLM", data.topics, (inf, 240, 800), _minilm, 8, 35, validation_batch=40
     ),
 }
 TASKS = TUNING | UNSEEN

@@ -161,6 +161,7 @@ def test_a_state_of_another_space_is_refused_and_changes_nothing():
     other.update(*batches(1)[0])
 
 
+@pytest.mark.slow
 def test_a_samplers_pickle_is_never_stored(caplog):
     pytest.importorskip("cmaes")
 
@@ -168,7 +169,7 @@ def test_a_samplers_pickle_is_never_stored(caplog):
         return expert(rate(trial), clip_grad_norm=trial.suggest_float("clip", 1, 2))
 
     selector = searching(two_numbers, sampler=optuna.samplers.CmaEsSampler(seed=0, popsize=4))
-    for x, y in batches(280):
+    for x, y in batches(700):
         selector.update(x, y)
     assert any("cma:optimizer:0" in trial.system_attrs for trial in selector.search.study.trials)
     assert "cma:optimizer" not in selector.search.state_dict()["trials"]
@@ -287,3 +288,34 @@ def test_bad_arguments_are_refused():
 def test_optuna_is_imported_only_when_a_space_is_made():
     code = "import sys; from mlcb_torch import Selector, Space, fit; print('optuna' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_a_streams_leader_keeps_a_slot():
+    selector, idle = searching(budget=2), 0
+    for x, y in batches(300):
+        leader = selector.best_name
+        idle += leader not in selector.update(x, y).trained
+    assert idle < 100
+
+
+def test_a_costly_step_must_earn_its_time(monkeypatch):
+    """On a clock that only the models move, where one kind takes ten times as long."""
+    clock = [0.0]
+
+    class Takes(nn.Module):
+        def __init__(self, seconds):
+            super().__init__()
+            self.seconds = seconds
+
+        def forward(self, x):
+            clock[0] += self.seconds if self.training else self.seconds / 3
+            return x.relu()
+
+    def costly(trial):
+        seconds = trial.suggest_categorical("seconds", [0.1, 0.01])
+        lr = trial.suggest_float("lr", 1e-3, 1e-2, log=True)
+        return expert(lr, activation=lambda: Takes(seconds))
+
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    result = fit(searching(costly), batches(200), batches(4, 64), seconds=15)
+    assert result.params["seconds"] == 0.01
