@@ -144,7 +144,7 @@ def _play(
                     lcb[i], mean[i], ucb[i] = _race.interval(records[i], prior, 1.0, 1.0)
             leader, contender = best, -1
         weight = pool.sizes[rows[contender]] / max(pool.sizes[rows[leader]], 1.0) * (contender >= 0)
-        allowance = allowance % 1 + min(CONTENDERS_PER_SLOT * slots / max(weight, 1.0), 1.0)
+        allowance = allowance % 1 + CONTENDERS_PER_SLOT * min(slots, 2) / max(weight, 1.0)
 
     pinball = 0.0
     for i in np.flatnonzero(active):

@@ -7,7 +7,7 @@ class Prior(NamedTuple):
     """As fitted by `python -m experiments.benchmark.fit`."""
 
     # The margin: how far under the leader's loss a curve might yet get.
-    margin_of_noise: float = 0.52
+    margin_of_noise: float = 0.58
     """Times the variance of an example's score, over the leader's whole fall."""
     margin_of_slope: float = 0.7
     """Times the leader's fall per e-fold of updates."""
@@ -15,36 +15,34 @@ class Prior(NamedTuple):
     # A curve. Its slopes are per e-fold of updates, as parts of its room to fall.
     trend: float = 0.02
     """A typical slope."""
-    spread: float = 0.15
+    spread: float = 0.11
     """The standard deviation of a slope about the trend."""
     first_spread: float = 0.52
     """The same at the first update."""
-    reversion: float = 0.65
+    reversion: float = 0.5
     """How fast a slope returns to the trend."""
 
     # Its bounds.
-    optimism: float = 0.96
+    optimism: float = 0.85
     """The LCB's distance from the forecast, in standard deviations."""
-    catching_up: float = 1.0
-    """The part of the leader's fall since its own age that an LCB counts on."""
-    caution: float = 0.72
+    caution: float = 1.0
     """The UCB's distance from the present loss, in standard deviations."""
-    head_start: float = 0.065
+    head_start: float = 0.17
     """In margins: how far an LCB must lie under the leader's to take its slot."""
-    fading: float = 2.9
+    fading: float = 2.5
     """A paired difference weighs as this power of the two experts' ages, since both still learn."""
 
     # The updates that an expert is owed whatever its LCB.
-    spare_per_slot: float = 0.28
+    spare_per_slot: float = 0.34
     """The spare updates a round for each slot but the first."""
     spare_when_stalled: float = 5.4
     """Those that a flat and mature leader adds."""
     stalled_slope: float = 0.025
     """In standard deviations of an example's score."""
-    mature_updates: float = 460.0
+    mature_updates: float = 380.0
     least_owed: float = 0.33
     """Times the root of an equal split of the rounds, so that one batch writes nobody off."""
-    trial: float = 2.0
+    trial: float = 2.4
     """Times the leader's updates over K, for a rival that is no worse at the same age."""
     trial_fall: float = 3.2
     """In margins: the leader's fall since that age which earns the rival half of this."""
@@ -91,4 +89,4 @@ MOST_OWED = 0.8
 EAGERNESS = 3.0
 """The factor on what is owed in the first half of a run whose end is known."""
 CONTENDERS_PER_SLOT = 0.25
-"""A round. A forward pass costs under a third of an update, so this adds less than a tenth."""
+"""A round, for two slots at most. A forward pass is a third of an update, so it adds little."""

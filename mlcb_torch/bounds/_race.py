@@ -96,7 +96,7 @@ def interval(
     if curve["is_late"]:  # A newcomer must not take over by luck.
         caution += SPAN / max(curve["life"], 1.0)
     level, _, variance, _, _ = ahead(curve, prior, curve["ahead"])
-    fall = curve["level"] - level + prior.catching_up * curve["pace"] * curve["fall"]
+    fall = curve["level"] - level + curve["pace"] * curve["fall"]
     fall += width * patience * curve["optimism"] * math.sqrt(noise * variance)
     # However steep it is now, it levels off within its room.
     lcb = mean + curve["room"] * math.expm1(-fall / curve["room"]) if fall > 0 else mean

@@ -23,6 +23,6 @@ class RelativeSizes(dict[float, float]):
     def __missing__(self, size: float) -> float:
         leads = math.log(size) - self._logs
         # The small are held back less than the large gain.
-        rank = max(float(np.tanh(_SHARPNESS * leads).mean()), -0.5)
-        self[size] = rank + self._ratio_weight * min(max(float(leads.mean()), -1.5), 5.0)
+        rank = float(np.tanh(_SHARPNESS * leads).mean())
+        self[size] = max(rank + self._ratio_weight * min(float(leads.mean()), 5.0), -0.6)
         return self[size]

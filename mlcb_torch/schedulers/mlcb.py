@@ -244,8 +244,8 @@ class MLCB(BaseScheduler):
             lead.hand_over(ledger, best)
         # A contender that is larger than the leader costs more to score.
         size = sizes.get(lead.leader) or math.inf
-        earned = CONTENDERS_PER_SLOT * slots / max(sizes.get(lead.contender, 0) / size, 1.0)
-        lead.allowance = lead.allowance % 1 + min(earned, 1.0)
+        weight = max(sizes.get(lead.contender, 0) / size, 1.0)
+        lead.allowance = lead.allowance % 1 + CONTENDERS_PER_SLOT * min(slots, 2) / weight
 
     def _rounds_covered(self) -> int:
         return self._rounds - (0 if self._memory is None else self._memory.since)

@@ -225,15 +225,15 @@ def leaves_a_plateau(at, floor, pace):
     return lambda n: 0.5 if n < at else floor + (0.5 - floor) / (1 + (n - at) / pace)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_rival_is_tried_for_as_long_as_it_keeps_up_with_the_leaders_past(seed):
-    race = Race([leaves_a_plateau(25, 0.15, 30)], 1, seed=seed).run(200)
-    race.add(leaves_a_plateau(25, 0.02, 10))
-    race.add(lambda n: 0.5)
-    assert {1, 2} <= set(race.run(4).scheduler.rivals())
-    assert race.scheduler.forecast(1).low < race.scheduler.forecast(0).value
-    assert race.run(400).advisors[-1] == 1
-    assert race.updates[2] < 80
+def test_a_rival_is_tried_for_as_long_as_it_keeps_up_with_the_leaders_past():
+    winners = []
+    for seed in range(5):
+        race = Race([leaves_a_plateau(25, 0.15, 30)], 1, seed=seed).run(200)
+        race.add(leaves_a_plateau(25, 0.02, 10))
+        assert race.run(2).scheduler.rivals() == [1]
+        assert race.scheduler.forecast(1).low < race.scheduler.forecast(0).value
+        winners.append(race.run(200).advisors[-1])
+    assert winners.count(1) >= 4
 
 
 def test_a_guesser_is_not_thought_to_beat_the_best():

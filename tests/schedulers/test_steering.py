@@ -31,7 +31,7 @@ def test_it_follows_the_optional_protocols(rule, name):
 @pytest.mark.parametrize("budget", [1, 2, 4])
 def test_contenders_cost_at_most_a_forward_pass_for_four_updates(budget):
     race = Race([learner(0.2, 5)] * 8, budget, compares=True).run(400)
-    assert 10 * budget < race.contenders_scored <= 100 * budget
+    assert 10 * budget < race.contenders_scored <= 100 * min(budget, 2)
 
 
 def test_a_large_contender_is_scored_less_often():
