@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -6,6 +7,15 @@ import torch
 # Tiny models gain nothing from threads, and test workers would fight over the cores.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _log_levels():
+    """The command sets them, and a later test must not depend on whether one ran before it."""
+    levels = {log: log.level for log in (logging.getLogger(), logging.getLogger("mlcb_torch"))}
+    yield
+    for log, level in levels.items():
+        log.setLevel(level)
 
 
 @pytest.fixture

@@ -43,6 +43,7 @@ def test_an_experiment_takes_another_scheduler(tmp_path):
 def test_every_expert_and_optimizer_is_in_a_shipped_pool():
     pools = "".join(path.read_text("utf-8") for path in (CONF / "pool").glob("*.yaml"))
     for module in (experts, optim):
-        for name in set(module.__all__) - {"Expert", "TorchExpert"}:
+        # The last two wrap what a user brings.
+        for name in set(module.__all__) - {"Expert", "TorchExpert", "FixedExpert"}:
             if isinstance(getattr(module, name), type):
                 assert f"{module.__name__}.{name}" in pools
