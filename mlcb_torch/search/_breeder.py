@@ -137,8 +137,9 @@ class Breeder:
         parent: Candidate | None = None,
     ) -> Birth | None:
         tally, name = self.tally, f"trial {self.tally.born}"
-        # An heir has its parent's seed, so that weights which are drawn and then frozen agree.
-        seed = derived_seed(tally.seed, name) if parent is None else parent.seed
+        # With one seed, settings are compared and not luck, and frozen weights suit an heir.
+        seed = derived_seed(tally.seed, name if self.is_exhausted else "weights")
+        seed = seed if parent is None else parent.seed
         tally.born, tally.draws = tally.born + 1, tally.draws + (parent is None)
         with self.trials.asking(name, tally.draws - 1, opening, near, shifts) as trial:
             try:

@@ -17,11 +17,14 @@ class Rules:
     """The time that a newcomer gets, within `least_updates` and `most_updates`."""
     least_updates: int = 6
     most_updates: int = 64
+    telling_updates: int = 16
+    longest_first_trial: float = 0.015
+    """Fewer updates than that tell little, so a newcomer may take this much time to make them."""
     opening_draws: int = 13
-    opening_ends: float = 0.12
+    opening_ends: float = 0.16
     trials_until: float = 0.3
     duels_until: float = 0.65
-    ample_run: float = 100
+    ample_run: float = 60
     """In first trials. A run that is shorter than this commits sooner."""
     first_promoted: float = 0.35
     promoted: float = 0.5
@@ -35,8 +38,9 @@ class Rules:
     neighbours: float = 0.67
     """The share of draws after the opening that are made near the leader."""
     charge: float = 0.3
-    """An update counts as its cost to this power. It is below 1 because fewer updates hurt far more
-    in a short trial than they will in the whole run."""
+    charge_per_rung: float = 0.15
+    """An update counts as its cost to a power, which grows from `charge` to 1. Fewer updates hurt
+    far more in a short trial than they will in the whole run."""
 
 
 RULES = Rules()
@@ -44,6 +48,7 @@ _ENDLESS_UNIT, _ENDLESS_DRAWS, _ENDLESS_SHARE, _LONGEST_DUEL = 32, 8, 0.15, 8
 """With no end in sight: a first trial, the opening, the trials' share, and a duel in units."""
 _MOST_TIME = 4
 """However costly a candidate is, its trials take at most this many times the usual."""
+_MOST_OVERSPEND = 4
 _SLICE = 16
 """Those on trial change places after so many rounds, so that none falls far behind a stream."""
 
@@ -175,7 +180,9 @@ class Contest:
         if self.referee and (seconds := self.referee.seconds()) and step:
             lengths.append(seconds / step)
         self.now.usual_seconds = step or 0.0
-        unit = RULES.first_trial * min(lengths) if lengths else _ENDLESS_UNIT
+        length = min(lengths, default=0)
+        telling = min(RULES.telling_updates, RULES.longest_first_trial * length)
+        unit = max(RULES.first_trial * length, telling) if length else _ENDLESS_UNIT
         self.ladder.unit = min(max(unit, RULES.least_updates), RULES.most_updates)
         return True
 
@@ -189,7 +196,8 @@ class Contest:
             return self._charge(host, parent) * (1 if 2 / 3 < ratio < 3 / 2 else ratio)
         self.now.usual_seconds = self.now.usual_seconds or seconds
         ratio = seconds / self.now.usual_seconds
-        return float(max(ratio**RULES.charge, ratio / _MOST_TIME))
+        power = min(RULES.charge + RULES.charge_per_rung * self.living[name].rungs, 1)
+        return float(max(ratio**power, ratio / _MOST_TIME))
 
     def _price(self, share: float) -> float:
         price = None if self.referee is None else self.referee.price(share)
@@ -211,7 +219,11 @@ class Contest:
         if rung not in self.now.shares:
             rounds = (self.ladder.height(rung) - self.ladder.height(rung - 1)) / host.budget
             share = min(rounds / self._price(1), 1.0)
-            self.now.shares[rung] = share if self._price(share) <= 2.5 * rounds else 0.0
+            if self._price(share) > _MOST_OVERSPEND * rounds:  # One batch is too much.
+                share = 0.0
+            elif self._price(share) > 0.7 * self._price(1):
+                share = 1.0
+            self.now.shares[rung] = share
         return self.now.shares[rung]
 
     def _judge_turn(self, host: Host) -> None:
@@ -253,7 +265,8 @@ class Contest:
         spent = self._lateness(host)
         draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
         opening = self.ladder.entrants < draws and spent < RULES.opening_ends
-        share = float(spent < RULES.trials_until) if spent else _ENDLESS_SHARE
+        until = RULES.duels_until if self.ladder.is_flat(leader) else RULES.trials_until
+        share = float(spent < until) if spent else _ENDLESS_SHARE
         if opening or self._has_stalled(leader):
             share = 1.0 if spent else 0.5
         in_debt = now.debt > max(2 * self.ladder.unit, 0.05 * now.rounds)
@@ -278,12 +291,16 @@ class Contest:
 
     def _start_trials(self, host: Host, leader: Candidate, opening: bool, endless: bool) -> float:
         """Each slot goes to one that has earned its next rung, or to a draw. Returns their work."""
-        breeder, stalled, stints = self.breeder, self._has_stalled(leader), [0.0]
-        others = [c for c in self.living.values() if not (endless and c is leader and c.rungs)]
-        due = [c for c in others if self._may_climb(c, leader) and not (opening and c.rungs)]
+        breeder, stints = self.breeder, [0.0]
+        able = [c for c in self.living.values() if not self._has_stalled(c)]
+        able = [c for c in able if not (c.rungs and (opening or (endless and c is leader)))]
+        due = [c for c in able if self._may_climb(c, leader)]
         due.sort(key=lambda c: (-c.rungs, c.rung_loss))
-        if breeder.has_given_up or (breeder.is_exhausted and not stalled and not endless):
-            due += sorted(self.living.values(), key=lambda c: (c.rungs, c.rung_loss))
+        youngest_first = sorted(able, key=lambda c: (c.rungs, c.rung_loss))
+        if not endless and self.ladder.is_flat(leader):
+            due = youngest_first
+        elif not endless and (breeder.is_exhausted or breeder.has_given_up):
+            due += youngest_first
         for _ in range(max(host.budget - endless, 1)):  # A stream's leader keeps a slot.
             is_near = not opening and breeder.random().random() < RULES.neighbours
             near = leader.name if is_near else None
@@ -315,8 +332,6 @@ class Contest:
         return candidate.best < math.inf and candidate.judged_at >= least
 
     def _may_climb(self, candidate: Candidate, leader: Candidate) -> bool:
-        if self._has_stalled(candidate):
-            return False
         better, rivals = self.ladder.standing(candidate)
         places = rivals * (RULES.promoted if candidate.rungs > 1 else RULES.first_promoted)
         if self._has_stalled(leader):

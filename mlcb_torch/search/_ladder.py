@@ -4,7 +4,7 @@ import math
 import statistics
 from dataclasses import dataclass, field
 
-_CLEAR = 0.003
+_CLEAR, _FLAT = 0.003, 0.08
 _REMEMBERED = 32
 """How many losses a rung keeps. Older ones would set a bar that drifting data has made unfair."""
 
@@ -63,9 +63,15 @@ class Ladder:
             candidate.climbing = False
 
     def clear_gain(self, loss: float) -> float:
-        """A small share of this loss or, if that is less, of its lead over a usual newcomer."""
-        usual = statistics.median(self.losses[0]) if self.entrants else math.inf
-        return _CLEAR * min(abs(loss), abs(usual - loss))
+        """A small share of this loss or, if that is less, of its lead over a poor newcomer."""
+        return _CLEAR * min(abs(loss), abs(self._poor_start() - loss))
+
+    def is_flat(self, leader: Candidate) -> bool:
+        """Whether all may still be on the plateau where they began, so that luck ranks them."""
+        return min(leader.best, leader.loss) > (start := self._poor_start()) - _FLAT * abs(start)
+
+    def _poor_start(self) -> float:
+        return statistics.median_high(self.losses[0]) if self.entrants else math.inf
 
     def standing(self, candidate: Candidate) -> tuple[int, int]:
         """How many did better at its rung, and how many have been there."""

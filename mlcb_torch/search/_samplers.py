@@ -41,12 +41,7 @@ class Placed(BaseSampler):
     ) -> Any:
         scale = _Scale(param_distribution)
         if param_name not in self._known:
-            cube, place = divmod(self._draw - 1, _STRATA)
-            rng = Random(f"{self._seed} {param_name} {cube}")
-            offsets = [(stratum + rng.random()) / _STRATA - 0.5 for stratum in range(_STRATA)]
-            rng.shuffle(offsets)
-            reach = 1 if scale.is_rate or scale.is_choice else min(0.5 + self._draw / 30, 1)
-            return scale.value(0.5 + offsets[place] * min(reach, 0.5 * self._draw**0.5))
+            return self._drawn(param_name, param_distribution, scale)
         value, shift = self._known[param_name], self._shifts.get(param_name, 0.0)
         position = scale.position(value)
         if not shift and 0 <= position <= 1:
@@ -56,14 +51,26 @@ class Placed(BaseSampler):
         has_room = abs(scale.position(moved) - position) > abs(shift) / 4
         return moved if has_room else scale.value(position - shift)
 
+    def _drawn(self, name: str, distribution: Any, scale: "_Scale") -> Any:
+        if isinstance(distribution, CategoricalDistribution):
+            count = len(distribution.choices)
+            lap, place = divmod(self._draw, count)
+            order = Random(f"{self._seed} {name} {lap}").sample(range(count), count)
+            order.sort(key=lambda index: lap > 0 or index != (count - 1) // 2)
+            return distribution.choices[order[place]]
+        lap, place = divmod(self._draw - 1, _STRATA)
+        rng = Random(f"{self._seed} {name} {lap}")
+        offsets = [(n + rng.random()) / _STRATA - 0.5 for n in rng.sample(range(_STRATA), _STRATA)]
+        reach = min(0.5 * self._draw**0.5, 1 if scale.is_rate else 0.5 + self._draw / 30, 1)
+        return scale.value(0.5 + offsets[place] * reach)
+
 
 class _Scale:
     """Lays a distribution's values out on [0, 1]. Choices lie in the order of their list."""
 
     def __init__(self, distribution: Any) -> None:
         self._of = distribution
-        self.is_choice = isinstance(distribution, CategoricalDistribution)
-        if self.is_choice:
+        if isinstance(distribution, CategoricalDistribution):
             self._low, self._high, self._step, log = 0, len(distribution.choices) - 1, 1, False
         else:
             self._low, self._high = distribution.low, distribution.high

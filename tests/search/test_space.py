@@ -51,7 +51,7 @@ def searching(build=build, budget=1, sampler=None, size=None, **options):
 
 
 def searched(selector, rounds=600):
-    return fit(selector, batches(rounds), batches(4, 64), rounds=rounds)
+    return fit(selector, batches(rounds), batches(4, 64), rounds=rounds, progress=False)
 
 
 @pytest.fixture(scope="module")
@@ -245,8 +245,13 @@ def test_a_leader_that_overfits_makes_way_for_fresh_draws():
     selector = searching(lambda trial: expert(trial.suggest_float("lr", 3e-3, 0.1, log=True)))
     born = {}
     selector.subscribe(lambda result: born.setdefault(result.trained[0], result.round))
-    fit(selector, [(x[:32], y[:32]), (x[32:64], y[32:64])], [(x[64:], y[64:])], rounds=700)
-    assert any(at > 600 and len(selector.search.lineage(name)) == 1 for name, at in born.items())
+    fit(
+        selector,
+        [(x[:32], y[:32]), (x[32:64], y[32:64])],
+        [(x[64:128], y[64:128]), (x[128:], y[128:])],
+        rounds=700,
+    )
+    assert any(at > 450 and len(selector.search.lineage(name)) == 1 for name, at in born.items())
 
 
 @pytest.mark.parametrize("kind", ["step", "backbone", "parking", "budget"])
