@@ -29,6 +29,8 @@ fused_adamw_: Any = torch._fused_adamw_
 find_non_finite_: Any = torch._amp_foreach_non_finite_check_and_unscale_
 
 _GRADIENT_HOOKS = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
+set_grad_enabled: Any = torch._C._set_grad_enabled
+"""Not a context, which small models would feel."""
 COMPILED_PART = "_orig_mod"
 """The attribute in which `torch.compile` keeps the module that it wraps."""
 BatchNorm = _BatchNorm

@@ -63,11 +63,14 @@ class DenseStack(NamedTuple):
         return cls(flatten, layers, weights)
 
     def forward_to_train(self, x: Any) -> DensePass | None:
-        """Its outputs are a leaf, whose gradient `backward` takes."""
+        """Gradients must be on. Its outputs are a leaf, whose gradient `backward` takes."""
         if not all(map(_IS_TRAINED, self.weights)) or private.has_gradient_hooks(self.weights):
             return None
-        with torch.set_grad_enabled(False):
+        private.set_grad_enabled(False)
+        try:
             dense = self.forward(x)
+        finally:
+            private.set_grad_enabled(True)
         if dense is not None:
             dense.outputs.requires_grad_()
         return dense

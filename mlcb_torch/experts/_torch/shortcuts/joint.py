@@ -16,7 +16,7 @@ from torch.nn import functional
 from mlcb_torch._common.interrupts import reraise_interrupt
 from mlcb_torch._common.seeding import BorrowedGenerators
 from mlcb_torch._common.tensors import all_finite, detached
-from mlcb_torch._common.torch_private import run_backward
+from mlcb_torch._common.torch_private import run_backward, set_grad_enabled
 from mlcb_torch.experts._torch.shortcuts.dense import DensePass, DenseStack
 from mlcb_torch.experts._torch.shortcuts.steps import QuickStep, constant
 from mlcb_torch.experts._torch.trainer import Trainer, require_finite
@@ -159,13 +159,13 @@ def _backward(graphs: list[_Graph], y: Any, outcomes: list[Any]) -> None:
     except Exception as error:
         reraise_interrupt(error)
         sound = [graph for graph in sound if _backward_alone(graph, y, outcomes)]
-    with torch.set_grad_enabled(False):
-        for graph in sound:
-            trainer, dense = graph.trainer, graph.dense
-            if dense is not None:
-                dense.backward(dense.outputs.grad)
-            loss = graph.loss if graph.loss is None else graph.loss.detach()
-            trainer.keep(loss, trainer.updater.take_gradients())
+    set_grad_enabled(False)  # Until the caller's block ends.
+    for graph in sound:
+        trainer, dense = graph.trainer, graph.dense
+        if dense is not None:
+            dense.backward(dense.outputs.grad)
+        loss = graph.loss if graph.loss is None else graph.loss.detach()
+        trainer.keep(loss, trainer.updater.take_gradients())
 
 
 def _shared_loss(logits: list[Any], y: Tensor) -> Tensor | None:
