@@ -5,6 +5,8 @@ from typing import Any, TypedDict
 
 from torch import Tensor
 
+_COPY = ".modules_to_save.default."
+
 
 class AverageState(TypedDict):
     twin: dict[str, Any]
@@ -41,17 +43,19 @@ def upgraded(
     saved: Mapping[str, Any],
     is_frozen: Callable[[str, Tensor, Tensor], bool],
     in_half_precision: Callable[[Mapping[str, Any]], list[str]],
+    stepped: list[list[str]],
 ) -> ExpertState:
-    """A state of any selector format as one of today's. Formats 1 to 3 need the model's help.
+    """A state of any selector format as one of today's. Earlier ones need the model's help.
 
     Args:
         is_frozen: Takes an entry's name, its value and its average.
         in_half_precision: The names, in the served copy's state, that had float32 sums.
+        stepped: The names of the weights in each of the optimizer's groups.
     """
     state: Any = saved
     if "frozen" not in state:
         state = _from_format_3(state, is_frozen, in_half_precision)
-    return state if "schedules" in state else _from_format_4(state)
+    return state if "schedules" in state else _with_saved_layers(_from_format_4(state), stepped)
 
 
 def without(state: Any, names: Collection[str]) -> Any:
@@ -70,6 +74,30 @@ def _from_format_4(old: Mapping[str, Any]) -> Any:
     schedule = state.pop("schedule")
     state["schedules"] = [] if schedule is None else [schedule]
     return state | {"accumulated": {"batches": batches, "units": batches, "sums": sums}}
+
+
+def _with_saved_layers(state: Any, stepped: list[list[str]]) -> Any:
+    """Up to format 4, LoRA left frozen what a checkpoint lacked. Now peft trains a copy of it."""
+    frozen, saved = dict(state["frozen"]), state["stepper"]["optimizer"]
+    groups = [group | {"params": list(group["params"])} for group in saved["param_groups"]]
+    held, copies = [key for group in groups for key in group["params"]], {}
+    for group, names in zip(groups, stepped, strict=False):
+        for place, name in enumerate(names):
+            if _COPY in name and (value := frozen.pop(name.replace(_COPY, "."), None)) is not None:
+                frozen[name.replace(_COPY, ".original_module.")] = copies[name] = value
+                group["params"].insert(place, len(held) + len(copies))
+    if not copies:
+        return state
+    places = {key: n for n, key in enumerate(key for group in groups for key in group["params"])}
+    sums = {places[held[place]]: total for place, total in state["accumulated"]["sums"].items()}
+    average = state["average"]
+    return state | {
+        "model": state["model"] | copies,
+        "frozen": frozen,
+        "average": average and average | {"twin": average["twin"] | copies},
+        "stepper": state["stepper"] | {"optimizer": saved | {"param_groups": groups}},
+        "accumulated": state["accumulated"] | {"sums": sums},
+    }
 
 
 def _from_format_3(old: Mapping[str, Any], is_frozen: Any, in_half_precision: Any) -> Any:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from fixtures import make_lora_state
 from fixtures.make_experts import GOES_ON_FOR, SAVED_AT, STORED_KINDS, build, play
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -25,3 +26,17 @@ def test_a_released_state_gives_the_same_rounds_and_weights(number, kind, reques
     close = {"rtol": 2e-2, "atol": 2e-3} if kind in ("bfloat16", "loss scaling") else {}
     torch.testing.assert_close(rounds, stored["rounds"], **close)
     torch.testing.assert_close(dict(expert.export().state_dict()), stored["weights"], **close)
+
+
+@pytest.mark.slow
+def test_a_released_adapter_goes_on_to_train_the_pooler_that_its_checkpoint_lacked():
+    pytest.importorskip("peft")
+    stored = torch.load(FIXTURES / "lora_format_4.pt", weights_only=True)
+    expert, x, y = make_lora_state.build(seed=1), make_lora_state.X, make_lora_state.Y
+    expert.load_state_dict(stored["state"])
+    torch.testing.assert_close(expert.advise(x).logits, stored["advice"])
+    expert.learn(expert.play(x, y))
+    named = dict(expert.model.named_parameters())
+    steps = {n: int(expert.optimizer.state[w]["step"]) for n, w in named.items() if w.requires_grad}
+    assert set(steps.values()) == {1, 3}
+    assert all(("pooler" in name) == (count == 1) for name, count in steps.items())

@@ -231,7 +231,10 @@ class Saver:
                 if (is_lazy(tensor) or 0 not in tensor.stride()) and twin[name].isfinite().all()
             ]
 
-        return upgraded(saved, is_frozen, in_half_precision)
+        names = {id(weight): name for name, weight in weights.items()}
+        groups = self._trainer.updater.optimizers[0].param_groups
+        stepped = [[names.get(id(weight), "") for weight in group["params"]] for group in groups]
+        return upgraded(saved, is_frozen, in_half_precision, stepped)
 
 
 def _numbered(name: str, parts: list[Any]) -> dict[str, Any]:
