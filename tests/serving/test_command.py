@@ -109,10 +109,13 @@ def test_a_space_goes_on_searching_and_follows_a_moved_rule(tmp_path):
     with with_pool(tmp_path, SMALL | {"space": space}) as command:
         before = {row["name"] for row in command.start().status()["experts"]}
         assert np.mean(errors_after_the_rule_moves(command, 4800)[-2:]) < 0.06
-        assert {row["name"] for row in command.status()["experts"]} - before
+        labels = 4800
+        while {row["name"] for row in command.status()["experts"]} <= before:
+            assert labels < 50_000  # A duel that the history began may take 16,000 to end.
+            labelled(command, range(labels, labels := labels + 3200), fraud_above=25)
         command.stop(signal.SIGKILL)
-        assert command.start().settled()["learned"] == 4800
-        assert labelled(command, range(5000, 5320), fraud_above=25)[1] < 0.08
+        assert command.start().settled()["learned"] == labels
+        assert labelled(command, range(60_000, 60_320), fraud_above=25)[1] < 0.08
 
 
 def test_a_champion_serves_until_it_is_beaten_and_stays_beaten(tmp_path):
