@@ -115,7 +115,7 @@ class ValidationSet:
             if isinstance(source, Sequence):
                 self._held.append(pair)
                 continue
-            size += sum(array.nbytes for array in leaves(pair, (Tensor, np.ndarray)))
+            size += sum(math.prod(a.shape) * a.itemsize for a in leaves(pair, (Tensor, np.ndarray)))
             if size <= _MOST_BYTES or not self._held:
                 # A loader may use its memory again, or keep a file open for each tensor.
                 self._held.append(map_leaves(torch.clone, pair))
