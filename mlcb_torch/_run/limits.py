@@ -50,6 +50,8 @@ class Course:
         """What the work after the last validation will take."""
         self.is_cut_short = False
         """Set to end the run for a reason that its limits do not state."""
+        self._warm_up = 0.0
+        """What was used until the end of the first round, as for reading data and for imports."""
         self._has_ended = False
         self._first_reading: tuple[int, float] | None = None
         self._slow_rounds: dict[str, float] = {}
@@ -74,6 +76,8 @@ class Course:
         return self.elapsed
 
     def add(self, result: RoundResult, seconds: float) -> None:
+        if self.rounds == self.limits.start:
+            self._warm_up = self.elapsed
         self.rounds = result.round
         self._first_reading = self._first_reading or (self.rounds, self.elapsed)
         for name in result.trained:
@@ -107,11 +111,18 @@ class Course:
         horizon, last = self.limits.horizon, self.limits.last_round
         return max(horizon or 0, last) if last and self.limits.is_planned else None
 
+    @property
+    def training_seconds(self) -> float | None:
+        """The deadline, less what comes before and after the rounds."""
+        seconds = self.limits.seconds
+        return seconds and max(seconds - self._warm_up - self.closing_seconds, 1e-9)
+
     def spent(self) -> float:
-        """The share of the run that is over, or 0 if its end is not known."""
-        start, last, seconds = self.limits.start, self.planned_end, self.limits.seconds
+        """The share of the training that is over, or 0 if its end is not known."""
+        start, last, seconds = self.limits.start, self.planned_end, self.training_seconds
         by_rounds = 0.0 if last is None else (self.rounds - start) / (last - start)
-        return min(max(by_rounds, 0.0 if seconds is None else self.elapsed / seconds), 1.0)
+        by_time = (self.elapsed - self._warm_up) / seconds if seconds and self.rounds > start else 0
+        return min(max(by_rounds, by_time), 1.0)
 
     def _seconds_left(self, reserve: float) -> float:
         """With `reserve` kept for the last validation, and room for the slowest expert's step."""

@@ -10,6 +10,7 @@ from mlcb_torch._run.feed import ServedTotals
 from mlcb_torch._run.holdout import HoldoutLosses
 from mlcb_torch._run.validator import FitResult
 from mlcb_torch._storage.summary import FORMAT, Summary
+from mlcb_torch.search import Space
 from mlcb_torch.selector import Selector
 
 _SHOWN_ROWS, _NAMED_RIVALS = 20, 4
@@ -29,6 +30,9 @@ def summarise(
     rivals = selector.rivals() if selector.search is None and winner is not None else None
     if rivals is not None:
         rivals = [name for name in (rows[0].name, *rivals) if name != best.name]
+    counts = None
+    if isinstance(space := selector.search, Space):
+        counts = {"candidates": len(space.study.trials), "failed": space.failures}
     return Summary(
         format=FORMAT,
         rounds=selector.rounds,
@@ -45,6 +49,7 @@ def summarise(
         validation_loss=None if winner is None else winner.loss,
         maximize=selector.maximize,
         rivals=rivals,
+        search=counts,
         export_matches=export_matches,
     )
 
@@ -73,6 +78,11 @@ def leaderboard(summary: Summary) -> str:
         )
     if (rivals := summary["rivals"]) is not None:
         lines.append(_verdict(rivals))
+    if (search := summary["search"]) is not None:
+        lines.append(
+            f"The search drew {search['candidates']:,} candidates, of which {search['failed']:,} "
+            "failed. It is never settled: a longer one could find better settings."
+        )
     return "\n".join(lines)
 
 

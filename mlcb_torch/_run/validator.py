@@ -160,7 +160,7 @@ class Validator:
         return FitResult(model, name, params, loss, metric, selector.rounds, history)
 
     def seconds(self) -> float | None:
-        return self._course.limits.seconds
+        return self._course.training_seconds
 
     def rounds(self) -> float | None:
         last = self._course.planned_end

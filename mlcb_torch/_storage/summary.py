@@ -28,6 +28,7 @@ class Summary(TypedDict):
     validation_loss: float | None
     maximize: bool
     rivals: list[str] | None
+    search: dict[str, int] | None
     export_matches: bool | None
 
 

@@ -139,6 +139,7 @@ def test_a_deadline_turns_the_default_pool_into_a_search(capsys):
     assert "lr" in summary("run")["best_params"]
     assert "space, with 1 in training" in (said := capsys.readouterr()).err
     assert "Its settings: " in said.out
+    assert f"drew {summary('run')['search']['candidates']} candidates, of which 0" in said.out
     mlcb(*TABLE, "rounds=25", "resume=run")
     assert summary("run")["rounds"] == 25
 

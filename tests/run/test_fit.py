@@ -12,7 +12,8 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 import mlcb_torch
-from mlcb_torch import Selector, TorchExpert, scores
+from mlcb_torch import RoundResult, Selector, TorchExpert, scores
+from mlcb_torch._run.limits import Course, Limits
 
 
 @pytest.fixture(autouse=True)
@@ -128,9 +129,7 @@ def rebuilding(model, x, y):
 def stepping(step, *rates):
     def line(lr):
         model = nn.Linear(10, 10)
-        return TorchExpert(
-            model, torch.optim.SGD(model.parameters(), lr), step=step, averaging="last"
-        )
+        return TorchExpert(model, torch.optim.SGD(model.parameters(), lr), step=step)
 
     return Selector({str(lr): line(lr) for lr in rates}, 1)
 
@@ -258,6 +257,17 @@ def test_a_slow_expert_that_leads_only_at_first_costs_no_validation_rows(caplog)
         result, _, _, held = timed([0.2, 0.02], 500, 10, 50)
     assert "are used" not in caplog.text
     assert result.loss == pytest.approx(log_loss(result.model, *held), rel=1e-5)
+
+
+def test_a_slow_start_is_no_part_of_the_time_that_a_search_plans_with():
+    readings = iter([6.0, 6.0, 8.0])
+    course = Course(Limits(seconds=10), 0.0, lambda _: next(readings))
+    shares = []
+    for number in range(3):
+        course.read_clock()
+        shares.append(course.spent())
+        course.add(RoundResult(number + 1, ("a",), "a", 0.5, 32), 0.01)
+    assert (shares, course.training_seconds) == ([0, 0, 0.5], 4)
 
 
 def test_there_is_a_model_however_short_the_time():
