@@ -58,9 +58,9 @@ class Prior(NamedTuple):
     """The updates after which size counts half as much."""
 
     # The forecast on the leaderboard, which has no say in who trains.
-    closing: float = 0.3
+    closing: float = 0.31
     """How fast a forecast closes in on the leader's, per e-fold of updates not yet made."""
-    band_of_closing: float = 0.56
+    band_of_closing: float = 0.84
     """The part of that way which is in doubt."""
     least_learning: float = 0.25
     """The part of its distance from the leader that a curve must have fallen of late to do so."""

@@ -110,9 +110,10 @@ def forecast(
     updates, room, noise = curve["updates"], curve["room"], curve["noise"]
     now = curve["level"] + curve["credit"] + curve["offset"]
     # One that has stopped falling far behind the leader is ever less likely to catch up.
-    fallen = max(level_at(curve, updates / SPAN) - curve["level"], 0.0)
+    deviation = math.sqrt(noise * curve["level_variance"])
+    fallen = max(level_at(curve, updates / SPAN) - curve["level"] - 2 * deviation, 0.0)
     enough = prior.least_learning * max(curve["level"] - leader["level"], 0.0)
-    able = 1 - max(1 - fallen / (enough + TINY), 0.0) * updates / (updates + SPAN)
+    able = max(min(fallen / (enough + TINY), 1.0), 1 / (1 + (updates / SPAN) ** 2))
 
     # The rest is in the log of the room. Its own curve is carried on, and drawn to the leader's.
     level, _, variance, _, _ = ahead(curve, prior, max(rounds - updates, 0.0))
@@ -124,9 +125,8 @@ def forecast(
     unsure = prior.band_of_closing * gap * math.expm1(-prior.closing * span)
     radius = _DECILE * math.hypot(unsure, min(math.sqrt(noise * variance) / room, 1.0))
     # Noise alone can be wider than the room, which is nil for an expert that never learns.
-    least, value = (
-        _DECILE * math.sqrt(noise * curve["level_variance"]),
-        now + room * math.expm1(centre),
-    )
+    least, value = _DECILE * deviation, now + room * math.expm1(centre)
     low = min(now + room * math.expm1(centre - radius), value - least)
-    return low, value, max(now + room * math.expm1(min(centre + radius, 1.0)), value + least)
+    # More training seldom makes an expert worse than it is.
+    high = min(now + room * math.expm1(min(centre + radius, 1.0)), now + 2 * least)
+    return low, value, max(high, value + least)

@@ -62,8 +62,10 @@ def test_the_lead_passes_to_an_idle_expert_that_must_first_catch_up(budget):
     plans, served = play(Drift(), error, 1300, budget=budget)
     assert {plan.advisor for plan in plans[700:800]} == {0}
     assert {plan.advisor for plan in plans[1100:]} == {3}
-    _, unalarmed = play(Drift(threshold=None), error, 1300, budget=budget)
-    assert served[800:].mean() < min(0.15, unalarmed[800:].mean())
+    assert served[800:].mean() < 0.15
+    if budget == 1:  # A second slot finds it as soon without the alarm.
+        _, unalarmed = play(Drift(threshold=None), error, 1300)
+        assert served[800:].mean() < unalarmed[800:].mean()
 
 
 @pytest.mark.parametrize("bound", [None, EmpiricalBernstein()])

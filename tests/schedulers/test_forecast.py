@@ -206,7 +206,7 @@ def test_unknown_and_unwanted_sizes_change_nothing(options):
 def test_an_expert_that_is_not_scored_keeps_its_mean_whoever_advises():
     curves = [lambda n: 0.1 if n < 300 else 0.8, learner(0.3, 5), lambda n: 0.9, lambda n: 0.6]
     race = Race(curves, 1, sizes=[10, 1000, 100, 10]).run(50)
-    for _ in range(600):
+    for _ in range(1000):
         before = [race.scheduler.interval(i).mean for i in range(4)]
         for i in set(range(4)) - set(race.run(1).trained[-1]):
             assert race.scheduler.interval(i).mean == before[i]
