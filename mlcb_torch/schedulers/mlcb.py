@@ -178,7 +178,7 @@ class MLCB(BaseScheduler):
             return ranked[1:]
         if self._curves is None:
             return [index for index in ranked[1:] if ledger.lcb[index] < ledger.ucb[ranked[0]]]
-        best = self.forecast(ranked[0]).value
+        best = self.forecast(ranked[0]).high
         return [index for index in ranked[1:] if not self.forecast(index).low >= best]
 
     def state_dict(self) -> dict[str, Any]:
