@@ -18,7 +18,7 @@ class Rules:
     least_updates: int = 6
     most_updates: int = 64
     telling_updates: int = 16
-    longest_first_trial: float = 0.015
+    longest_first_trial: float = 0.02
     """Fewer updates than that tell little, so a newcomer may take this much time to make them."""
     opening_draws: int = 13
     opening_ends: float = 0.16
@@ -44,11 +44,12 @@ class Rules:
 
 
 RULES = Rules()
-_ENDLESS_UNIT, _ENDLESS_DRAWS, _ENDLESS_SHARE, _LONGEST_DUEL = 32, 8, 0.15, 8
-"""With no end in sight: a first trial, the opening, the trials' share, and a duel in units."""
+_ENDLESS_UNIT, _ENDLESS_DRAWS, _LONGEST_DUEL = 32, 8, 8
+"""With no end in sight: a first trial, the opening, and a duel in units."""
 _MOST_TIME = 4
 """However costly a candidate is, its trials take at most this many times the usual."""
-_MOST_OVERSPEND = 4
+_MOST_OVERSPEND = 3
+_ADVANCE = 0.12
 _SLICE = 16
 """Those on trial change places after so many rounds, so that none falls far behind a stream."""
 
@@ -180,10 +181,13 @@ class Contest:
         if self.referee and (seconds := self.referee.seconds()) and step:
             lengths.append(seconds / step)
         self.now.usual_seconds = step or 0.0
-        length = min(lengths, default=0)
-        telling = min(RULES.telling_updates, RULES.longest_first_trial * length)
-        unit = max(RULES.first_trial * length, telling) if length else _ENDLESS_UNIT
-        self.ladder.unit = min(max(unit, RULES.least_updates), RULES.most_updates)
+        self.ladder.unit = _ENDLESS_UNIT
+        if length := min(lengths, default=0):
+            # A trial should tell something, and pay for its validation, if time allows.
+            price = self._price(1e-9) * host.budget / RULES.thrift
+            wanted = max(RULES.telling_updates, price if price < math.inf else 0)
+            unit = max(RULES.first_trial * length, min(wanted, RULES.longest_first_trial * length))
+            self.ladder.unit = min(max(unit, RULES.least_updates), RULES.most_updates)
         return True
 
     def _charge(self, host: Host, name: str) -> float:
@@ -265,11 +269,13 @@ class Contest:
         spent = self._lateness(host)
         draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
         opening = self.ladder.entrants < draws and spent < RULES.opening_ends
+        opening = opening and not self.breeder.is_exhausted
         until = RULES.duels_until if self.ladder.is_flat(leader) else RULES.trials_until
-        share = float(spent < until) if spent else _ENDLESS_SHARE
-        if opening or self._has_stalled(leader):
-            share = 1.0 if spent else 0.5
-        in_debt = now.debt > max(2 * self.ladder.unit, 0.05 * now.rounds)
+        share = float(spent < until) if spent else _endless_share(now.rounds)
+        if self._has_stalled(leader) or (spent and opening):
+            share = 1.0
+        # With a known end, some is spent in advance: the leader's long stints will repay it.
+        in_debt = now.debt > _ADVANCE * now.rounds / (spent or 1)
         if not in_debt and (share == 1 or (share and now.trials_lead <= 0)):
             # If no draw comes of it, the scheduler has one round before the next attempt.
             now.trials_lead += (1 - share) * self._start_trials(host, leader, opening, not spent)
@@ -366,3 +372,8 @@ class Contest:
             self.breeder.trials.close(worst.name, "PRUNED")
         del self.living[worst.name]
         host.remove(worst.name)
+
+
+def _endless_share(rounds: int) -> float:
+    """The trials' share of a stream: half of its first thousand rounds, and then ever less."""
+    return min(max(16 / math.sqrt(rounds), 0.15), 0.5)
