@@ -25,6 +25,7 @@ Birth = tuple[Candidate, Expert]
 
 _MOST_FAILURES = 64
 """In a row, before a search gives up drawing."""
+_MOST_SWEPT = 4
 _MOST_REPEATS = 10
 """In a row, before every point of a finite space is taken to have been drawn."""
 
@@ -37,6 +38,7 @@ class Tally:
     failures: int = 0
     failures_in_a_row: int = 0
     repeats_in_a_row: int = 0
+    swept: list[str] = field(default_factory=list)
     shaping: list[str] = field(default_factory=list)
     """The settings across a change of which weights could not be inherited."""
 
@@ -67,9 +69,12 @@ class Breeder:
         if trials.has_waiting():
             return self._make(False, None, {})
         near = trials.lineage(leader)[0]["name"] if leader and not tally.repeats_in_a_row else None
-        keys, rng = trials.settings(near) if near else [], self.random()
+        keys, rng = [*trials.settings(near)] if near else [], self.random()
         moved = rng.sample(keys, min(len(keys), rng.choice((1, 2, 2, 3))))
         shifts = {key: rng.choice((-1, 1)) * rng.uniform(0.7, 1.3) for key in moved}
+        if near and leader and (unswept := self.unswept(leader)):
+            shifts = {unswept[0]: 1.0}
+            tally.swept.append(unswept[0])
         birth = self._make(opening or tally.repeats_in_a_row > 0, near, shifts)
         if birth is None or self.is_exhausted:
             return birth
@@ -79,6 +84,12 @@ class Breeder:
         tally.repeats_in_a_row += 1
         trials.close(birth[0].name, "PRUNED")
         return None
+
+    def unswept(self, name: str) -> list[str]:
+        """The discrete settings that are yet to be tried one step up, with a leader's other ones."""
+        swept, settings = self.tally.swept, self.trials.settings(name)
+        keys = [key for key, is_real in settings.items() if not is_real and key not in swept]
+        return [] if self.is_exhausted or self.has_given_up else keys[: _MOST_SWEPT - len(swept)]
 
     def heritable(self, name: str) -> list[str]:
         """The settings that are not known to change the shapes."""

@@ -23,6 +23,8 @@ class Rules:
     opening_draws: int = 13
     opening_ends: float = 0.16
     trials_until: float = 0.3
+    open_trials_until: float = 0.55
+    """In its place, while it is still open which candidate should go on."""
     duels_until: float = 0.65
     ample_run: float = 60
     """In first trials. A run that is shorter than this commits sooner."""
@@ -50,6 +52,7 @@ _MOST_TIME = 4
 """However costly a candidate is, its trials take at most this many times the usual."""
 _MOST_OVERSPEND = 3
 _ADVANCE = 0.12
+_SWEEP_RUNGS = 3
 _SLICE = 16
 """Those on trial change places after so many rounds, so that none falls far behind a stream."""
 
@@ -270,7 +273,8 @@ class Contest:
         draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
         opening = self.ladder.entrants < draws and spent < RULES.opening_ends
         opening = opening and not self.breeder.is_exhausted
-        until = RULES.duels_until if self.ladder.is_flat(leader) else RULES.trials_until
+        is_open = self.ladder.is_flat(leader) or self.breeder.unswept(leader.name)
+        until = RULES.open_trials_until if is_open or self._ahead(leader) else RULES.trials_until
         share = float(spent < until) if spent else _endless_share(now.rounds)
         if self._has_stalled(leader) or (spent and opening):
             share = 1.0
@@ -301,6 +305,9 @@ class Contest:
         able = [c for c in self.living.values() if not self._has_stalled(c)]
         able = [c for c in able if not (c.rungs and (opening or (endless and c is leader)))]
         due = [c for c in able if self._may_climb(c, leader)]
+        if sweeping := not opening and bool(breeder.unswept(leader.name)):
+            # A rate won the opening. Other shapes must get to try it before the leader runs away.
+            due = [c for c in due if c.rungs < _SWEEP_RUNGS]
         due.sort(key=lambda c: (-c.rungs, c.rung_loss))
         youngest_first = sorted(able, key=lambda c: (c.rungs, c.rung_loss))
         if not endless and self.ladder.is_flat(leader):
@@ -308,7 +315,7 @@ class Contest:
         elif not endless and (breeder.is_exhausted or breeder.has_given_up):
             due += youngest_first
         for _ in range(max(host.budget - endless, 1)):  # A stream's leader keeps a slot.
-            is_near = not opening and breeder.random().random() < RULES.neighbours
+            is_near = sweeping or (not opening and breeder.random().random() < RULES.neighbours)
             near = leader.name if is_near else None
             chosen = due.pop(0) if due else self.admit(host, breeder.draw(opening, near), leader)
             if chosen is not None:
@@ -353,9 +360,13 @@ class Contest:
         leader = self.leader(host)
         if not self.now.validated:
             return [leader.name]
-        ahead = [c for c in self.living.values() if c.rungs and not self.ladder.standing(c)[0]]
         added = [row.name for row in host.leaderboard() if row.name not in self.living]
-        return [leader.name, *(c.name for c in ahead if not self._has_stalled(c)), *added]
+        return [leader.name, *self._ahead(leader), *added]
+
+    def _ahead(self, leader: Candidate) -> list[str]:
+        """The others that are the best so far for their age."""
+        able = [c for c in self.living.values() if c is not leader and not self._has_stalled(c)]
+        return [c.name for c in able if not self.ladder.standing(c)[0]]
 
     def _make_room(self, host: Host, leader: Candidate) -> None:
         order = [row.name for row in host.leaderboard()]

@@ -4,7 +4,7 @@ import math
 import statistics
 from dataclasses import dataclass, field
 
-_CLEAR, _FLAT = 0.003, 0.08
+_CLEAR, _FLAT = 0.007, 0.08
 _REMEMBERED = 32
 """How many losses a rung keeps. Older ones would set a bar that drifting data has made unfair."""
 

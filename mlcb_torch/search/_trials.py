@@ -82,15 +82,16 @@ class Trials:
         finally:
             self.study.sampler, self._storage.hides_heirs = sampler, False
 
-    def settings(self, name: str) -> list[str]:
-        """Those that can vary, in the order of their likely weight.
+    def settings(self, name: str) -> dict[str, bool]:
+        """Those that can vary, and whether each is a real number, in order of likely weight.
 
         That is the first rate, which mostly is the learning rate, and then the other real numbers.
         """
         kinds = {key: kind for key, kind in self[name].distributions.items() if not kind.single()}
         reals = {k: kind.log for k, kind in kinds.items() if isinstance(kind, FloatDistribution)}
         rates = [key for key, is_log in reals.items() if is_log]
-        return sorted(kinds, key=lambda key: (key not in rates[:1], key not in reals, key in rates))
+        keys = sorted(kinds, key=lambda key: (key not in rates[:1], key not in reals, key in rates))
+        return {key: key in reals for key in keys}
 
     def is_repeat(self, name: str) -> bool:
         this, everyone = self[name], self._storage.get_all_trials(0, False)
