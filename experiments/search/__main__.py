@@ -18,7 +18,7 @@ import torch
 from experiments.search import data, searches
 from experiments.search.tasks import TASKS, TUNING, UNSEEN, Task
 
-SEARCHES = ["ours", "halving:0.9", "halving:0.33:1"]
+SEARCHES = ["ours", "halving:0.9", "halving:0.33"]
 
 
 def main() -> None:

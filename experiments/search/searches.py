@@ -11,10 +11,9 @@ import optuna
 import torch
 from torch import Tensor, nn
 
-import mlcb_torch
 from experiments.search.data import Rows, Shuffled
 from experiments.search.tasks import Task
-from mlcb_torch import Selector, TorchExpert, averaging, scores
+from mlcb_torch import Selector, Space, TorchExpert, averaging, fit, scores
 
 Batches = Sequence[tuple[Tensor, Tensor]]
 
@@ -42,12 +41,12 @@ def ours(task: Task, train: Rows, validation: Batches, seconds: float, seed: int
         return TorchExpert(model, optimizer, loss=task.loss, lr_scheduler=schedule)
 
     start = time.perf_counter()
-    space = mlcb_torch.Space(build, seed=seed)
+    space = Space(build, seed=seed)
     score = scores.SquaredError() if task.is_regression else scores.cross_entropy
     selector = Selector(space, 1, score=score)
     used = time.perf_counter() - start
     batches = Shuffled(train, task.batch_size, seed)
-    result = mlcb_torch.fit(selector, batches, validation, seconds=seconds - used, progress=False)
+    result = fit(selector, batches, validation, seconds=seconds - used, progress=False)
     took = time.perf_counter() - start
     progress = [(used + (at or 0), loss) for at, _, _, loss in result.history]
     return Found({seconds: result.model}, progress, len(space.study.trials), took)

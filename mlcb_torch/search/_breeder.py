@@ -86,7 +86,7 @@ class Breeder:
         return None
 
     def unswept(self, name: str) -> list[str]:
-        """The discrete settings that are yet to be tried one step up, with a leader's other ones."""
+        """The discrete settings that are yet to be tried one step up from a leader's."""
         swept, settings = self.tally.swept, self.trials.settings(name)
         keys = [key for key, is_real in settings.items() if not is_real and key not in swept]
         return [] if self.is_exhausted or self.has_given_up else keys[: _MOST_SWEPT - len(swept)]

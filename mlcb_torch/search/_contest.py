@@ -178,20 +178,23 @@ class Contest:
         if first is None or first.updates < RULES.least_updates:
             host.favour([first.name] if first else [], [])
             return False
-        lengths, step = [], host.seconds(first.name)
-        if self.referee and (rounds := self.referee.rounds()):
-            lengths.append(rounds * host.budget)
-        if self.referee and (seconds := self.referee.seconds()) and step:
-            lengths.append(seconds / step)
-        self.now.usual_seconds = step or 0.0
-        self.ladder.unit = _ENDLESS_UNIT
-        if length := min(lengths, default=0):
+        self.ladder.unit, self.now.usual_seconds = _ENDLESS_UNIT, host.seconds(first.name) or 0.0
+        if length := self._length(host):
             # A trial should tell something, and pay for its validation, if time allows.
             price = self._price(1e-9) * host.budget / RULES.thrift
             wanted = max(RULES.telling_updates, price if price < math.inf else 0)
             unit = max(RULES.first_trial * length, min(wanted, RULES.longest_first_trial * length))
             self.ladder.unit = min(max(unit, RULES.least_updates), RULES.most_updates)
         return True
+
+    def _length(self, host: Host) -> float:
+        """Of the run, in a middling candidate's updates. 0 if it is not known."""
+        lengths = []
+        if self.referee and (rounds := self.referee.rounds()):
+            lengths.append(rounds * host.budget)
+        if self.referee and (seconds := self.referee.seconds()) and self.now.usual_seconds:
+            lengths.append(seconds / self.now.usual_seconds)
+        return min(lengths, default=0)
 
     def _charge(self, host: Host, name: str) -> float:
         """What one of its updates counts as. The first candidate, a middling one, sets the 1."""
@@ -216,7 +219,8 @@ class Contest:
         way = ladder.height(rung) - ladder.height(rung - 1)
         if not self.now.validated:
             return ladder.unit
-        affordable = way // max(self._price(1) * host.budget, ladder.unit)
+        price = self._price(1) * host.budget * max(self._charge(host, candidate.name), 1)
+        affordable = way // max(price, ladder.unit)
         stint = way / min(max(affordable, 1), RULES.looks)
         left = ladder.height(rung) - candidate.work
         return left if left < 1.5 * stint else stint
@@ -269,7 +273,9 @@ class Contest:
 
     def _next_turn(self, host: Host) -> None:
         now, leader = self.now, self.leader(host)
-        spent = self._lateness(host)
+        really_spent = self.referee.spent() if self.referee else 0.0
+        units = self._length(host) / self.ladder.unit or math.inf
+        spent = really_spent * math.sqrt(max(RULES.ample_run / units, 1))
         draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
         opening = self.ladder.entrants < draws and spent < RULES.opening_ends
         opening = opening and not self.breeder.is_exhausted
@@ -279,7 +285,7 @@ class Contest:
         if self._has_stalled(leader) or (spent and opening):
             share = 1.0
         # With a known end, some is spent in advance: the leader's long stints will repay it.
-        in_debt = now.debt > _ADVANCE * now.rounds / (spent or 1)
+        in_debt = now.debt > _ADVANCE * now.rounds / (really_spent or 1)
         if not in_debt and (share == 1 or (share and now.trials_lead <= 0)):
             # If no draw comes of it, the scheduler has one round before the next attempt.
             now.trials_lead += (1 - share) * self._start_trials(host, leader, opening, not spent)
@@ -290,14 +296,10 @@ class Contest:
             work = self._start_duel(host, leader) or work
         if not now.goals:
             now.open_rounds = math.ceil(work / self._charge(host, leader.name))
+            left = self._length(host) * (1 - really_spent) / self._charge(host, leader.name)
+            if now.validated and 0 < left < now.open_rounds + self._price(1) / 2:
+                now.open_rounds += math.ceil(left)  # The last validation comes soon enough.
         now.trials_lead -= share * work if share < 1 else 0.0
-
-    def _lateness(self, host: Host) -> float:
-        """The share of the run that is over, or more in a short one. 0 if its end is not known."""
-        if self.referee is None or not (spent := self.referee.spent()):
-            return 0.0
-        length = self.now.rounds * host.budget / spent / self.ladder.unit
-        return spent * math.sqrt(max(RULES.ample_run / length, 1))
 
     def _start_trials(self, host: Host, leader: Candidate, opening: bool, endless: bool) -> float:
         """Each slot goes to one that has earned its next rung, or to a draw. Returns their work."""
@@ -342,7 +344,7 @@ class Contest:
 
     def _has_stalled(self, candidate: Candidate) -> bool:
         least = max(RULES.patience * candidate.mark_at, 4 * self.ladder.unit)
-        return candidate.best < math.inf and candidate.judged_at >= least
+        return max(candidate.best, candidate.loss) < math.inf and candidate.judged_at >= least
 
     def _may_climb(self, candidate: Candidate, leader: Candidate) -> bool:
         better, rivals = self.ladder.standing(candidate)

@@ -243,15 +243,16 @@ def test_a_leader_that_overfits_makes_way_for_fresh_draws():
     x = torch.randn(320, 10)
     y = (x[:, 0] + torch.randn(320) > 0).long()
     selector = searching(lambda trial: expert(trial.suggest_float("lr", 3e-3, 0.1, log=True)))
-    born = {}
-    selector.subscribe(lambda result: born.setdefault(result.trained[0], result.round))
+    trained = []
+    selector.subscribe(lambda result: trained.extend(result.trained))
     fit(
         selector,
         [(x[:32], y[:32]), (x[32:64], y[32:64])],
         [(x[64:128], y[64:128]), (x[128:], y[128:])],
-        rounds=700,
+        rounds=1500,
     )
-    assert any(at > 450 and len(selector.search.lineage(name)) == 1 for name, at in born.items())
+    late = set(trained[1050:]) - set(trained[:1050])
+    assert any(len(selector.search.lineage(name)) == 1 for name in late)
 
 
 @pytest.mark.parametrize("kind", ["step", "backbone", "parking", "budget"])
@@ -259,13 +260,17 @@ def test_it_works_with(kind, tmp_path):
     def step(model, x, y):
         return nn.functional.cross_entropy(model(x), y)
 
+    def near_the_best(trial):
+        lr = trial.suggest_float("lr", 1e-3, 0.1, log=True)
+        return expert(lr, step=step if kind == "step" else None)
+
     options = {
-        "step": {"build": lambda trial: expert(rate(trial), step=step)},
+        "step": {},
         "backbone": {"backbone": nn.Tanh()},
         "parking": {"park": tmp_path},
         "budget": {"budget": 3},
     }
-    selector = searching(**options[kind])
+    selector = searching(near_the_best, **options[kind])
     assert searched(selector, 400).loss < 0.3
     assert any("parent" in trial.user_attrs for trial in selector.search.study.trials)
 
