@@ -17,6 +17,7 @@ from mlcb_torch._common.libraries import HALVES
 from mlcb_torch._common.readback import later
 from mlcb_torch._common.seeding import BorrowedGenerators, reseed
 from mlcb_torch._common.tensors import leaves
+from mlcb_torch._common.torch_private import forward_hooks
 from mlcb_torch.experts._torch.averaged.served import Served
 from mlcb_torch.experts._torch.averaged.sparse_tables import ReadingRows
 from mlcb_torch.experts._torch.copying import copy_module
@@ -27,7 +28,8 @@ from mlcb_torch.experts._torch.weights import Weights
 def compare(served: Served, weights: Weights, runner: Runner, x: Any) -> Callable[[], None] | None:
     """Returns what warns of a difference. Call it a round later, when a device has been read."""
     assert served.copy is not None
-    if served.copy.is_compiled:  # Another copy would be compiled again.
+    # Another copy would be compiled again, and torch's own layers give no cause for one.
+    if served.copy.is_compiled or all(map(_is_stock, weights.model.modules())):
         return None
     try:
         with BorrowedGenerators(runner.device):
@@ -59,6 +61,11 @@ def compare(served: Served, weights: Weights, runner: Runner, x: Any) -> Callabl
             )
 
     return warn_if_unlike
+
+
+def _is_stock(layer: nn.Module) -> bool:
+    is_changed = "forward" in vars(layer) or forward_hooks(layer)
+    return type(layer).__module__.startswith("torch.nn.modules.") and not is_changed
 
 
 def _reference(served: Served, weights: Weights) -> nn.Module:
