@@ -41,7 +41,7 @@ TINY, HUGE = 1e-150, 1e100
 
 
 def new_curve() -> Curve:
-    return dict.fromkeys(KEYS, 0.0) | {"most_room": HUGE, "history": [0.0] * DOUBLINGS}
+    return {**dict.fromkeys(KEYS, 0.0), "most_room": HUGE, "history": [0.0] * DOUBLINGS}
 
 
 def observe(

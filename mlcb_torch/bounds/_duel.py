@@ -44,7 +44,8 @@ def reconcile(rival: Curve, leader: Curve, prior: Prior, margin: float, drifts: 
     ages = (rival["paired_at"] + 1) / (rival["life"] + 1)
     ages *= (rival["leader_at"] + 1) / (leader["life"] + 1)
     rival["paired_at"], rival["leader_at"] = rival["life"], leader["life"]
-    rival["pairs"] = pairs = min(rival["pairs"] * ages**prior.fading, PAIRS if drifts else math.inf)
+    pairs = rival["pairs"] * ages**prior.fading if ages < 1 else rival["pairs"]
+    rival["pairs"] = pairs = min(pairs, PAIRS) if drifts else pairs
     rivals_variance = rival["noise"] * rival["level_variance"]
     if pairs < 1 / PAIRS:
         clear(rival)

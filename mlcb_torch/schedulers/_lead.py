@@ -61,7 +61,8 @@ class Lead:
     ) -> int:
         """Bring those `seen`, each with its relative size, up to date. Returns who should lead."""
         curves, leader, best = ledger.records, ledger.records[self.leader], self.leader
-        self.margin = bound.place(zip(map(curves.get, seen), seen.values(), strict=True), race)  # type: ignore[arg-type]
+        placed = zip(map(curves.__getitem__, seen), seen.values(), strict=True)
+        self.margin = bound.place(placed, race)
         if best in seen:
             ledger.refresh(best)
         self.contender, lowest_hope = -1, ledger.mean.item(best)

@@ -130,6 +130,8 @@ class BaseScheduler(ABC):
         ledger, advisor = self._ledger, self._plan.advisor
         if not ledger.updates.item(index):
             return NO_FORECAST
+        if advisor in self._watched:  # Its flat curve says nothing of what can be learned.
+            advisor = self._lowest(ledger.ucb, 1)[0] if len(self._candidates) else index
         leading = ledger.records[advisor if advisor >= 0 and ledger.updates[advisor] else index]
         return ledger.bound.forecast(ledger.records[index], leading, self._rounds_covered())
 

@@ -107,10 +107,10 @@ class MLCB(BaseScheduler):
         self._advice[index] = advice
 
     def expect_end(self, rounds_left: float | None) -> None:
-        is_known = rounds_left is not None and rounds_left != math.inf
-        self._rounds_left = (
-            number("rounds_left", rounds_left, closed=True) if is_known else math.inf
-        )
+        if rounds_left in (None, math.inf):
+            self._rounds_left = math.inf
+        else:
+            self._rounds_left = number("rounds_left", rounds_left, closed=True)
 
     def tell_cost(self, index: int, seconds: float) -> None:
         if self._curves is not None and seconds > 0:
@@ -224,7 +224,8 @@ class MLCB(BaseScheduler):
             indices.append(among.item(self._rounds % len(among)))
         if self._relative is None:
             self._relative = RelativeSizes(sizes.values(), bound.prior.size_ratio)
-        self._was_told_size, seen = False, {}
+        self._was_told_size = False
+        seen: dict[int, float] = {}
         for index in indices:
             if index >= 0 and ledger.updates.item(index):
                 seen[index] = self._relative[sizes.get(index, 0)]
@@ -233,14 +234,11 @@ class MLCB(BaseScheduler):
         front = lead.leader if ledger.active.item(lead.leader) else self._elect()
         if front < 0 or not ledger.updates.item(front):
             front = next(iter(seen))
-        drifts = self._memory is not None
-        rounds = self._rounds - (0 if self._memory is None else self._memory.since)
-        slots = min(self._budget, len(among))
-        race = Race(
-            ledger.records[front], rounds, len(among) or 1, slots, self._rounds_left, drifts
-        )
+        memory, experts, slots = self._memory, len(among) or 1, min(self._budget, len(among))
+        rounds, drifts = self._rounds - (memory.since if memory else 0), memory is not None
+        race = Race(ledger.records[front], rounds, experts, slots, self._rounds_left, drifts)
         best = lead.review(ledger, bound, race, seen, scores)
-        if best != lead.leader and not (self._memory is not None and best in self._memory.stale):
+        if best != lead.leader and not (memory and best in memory.stale):
             lead.hand_over(ledger, best)
         # A contender that is larger than the leader costs more to score.
         size = sizes.get(lead.leader) or math.inf
@@ -286,7 +284,8 @@ class MLCB(BaseScheduler):
 
     def _in_order(self, front: int, slots: int) -> list[int]:
         """Those who may get a slot, in the order in which they do."""
-        ledger, bound, favoured, claims = self._ledger, self._curves, self._favoured, {}
+        ledger, bound, favoured = self._ledger, self._curves, self._favoured
+        claims: dict[int, float] = {}
         for index in sorted({*self._lowest(ledger.lcb, slots), *favoured, front}):
             claims[index] = _OWED if index in ledger.owed else ledger.lcb.item(index)
         for index in sorted(ledger.owed)[:slots]:

@@ -113,6 +113,7 @@ def test_a_child_is_told_from_its_parent_in_forty_updates(rule, loss, winner):
     race.scheduler.inherit(4, 0)
     race.scheduler.favour([4])
     assert race.run(2).advisors[-2:] == [0, 0]
+    assert race.scheduler._ledger.records[4]["pairs"] <= 2
     assert race.run(38).scheduler.ranking()[0] == winner
     assert race.scheduler.interval(4).mean == pytest.approx(loss, abs=0.04)
 
