@@ -39,6 +39,7 @@ class Tally:
     failures_in_a_row: int = 0
     repeats_in_a_row: int = 0
     swept: list[str] = field(default_factory=list)
+    """The discrete settings that have been tried one step up from a leader's."""
     shaping: list[str] = field(default_factory=list)
     """The settings across a change of which weights could not be inherited."""
 
@@ -86,7 +87,6 @@ class Breeder:
         return None
 
     def unswept(self, name: str) -> list[str]:
-        """The discrete settings that are yet to be tried one step up from a leader's."""
         swept, settings = self.tally.swept, self.trials.settings(name)
         keys = [key for key, is_real in settings.items() if not is_real and key not in swept]
         return [] if self.is_exhausted or self.has_given_up else keys[: _MOST_SWEPT - len(swept)]

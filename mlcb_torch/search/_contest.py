@@ -11,7 +11,7 @@ from mlcb_torch.search.protocol import Host, Referee
 
 @dataclass(frozen=True)
 class Rules:
-    """`experiments/search` chose these. A time is a share of a run whose end is known."""
+    """Set on the tuning tasks of `experiments/search`. A time is a share of the whole run."""
 
     first_trial: float = 0.005
     """The time that a newcomer gets, within `least_updates` and `most_updates`."""
@@ -51,14 +51,19 @@ _ENDLESS_UNIT, _ENDLESS_DRAWS, _LONGEST_DUEL = 32, 8, 8
 _MOST_TIME = 4
 """However costly a candidate is, its trials take at most this many times the usual."""
 _MOST_OVERSPEND = 3
+"""If one validation batch costs this many times what a rung pays for, training scores decide."""
 _ADVANCE = 0.12
+"""The share of a run that validations may owe, as the leader's long stints will repay it."""
 _SWEEP_RUNGS = 3
+"""Nobody climbs beyond so many rungs until other shapes have had the leader's rate."""
 _SLICE = 16
 """Those on trial change places after so many rounds, so that none falls far behind a stream."""
 
 
 @dataclass
 class Progress:
+    """Where a contest stands."""
+
     rounds: int = 0
     goals: dict[str, float] = field(default_factory=dict)
     """Those on trial, and the work that each is to reach."""
@@ -84,6 +89,8 @@ class Progress:
 
 
 class Contest:
+    """Each turn ends with judging those who trained in it, and with choosing the next."""
+
     def __init__(self, breeder: Breeder, size: int) -> None:
         self.breeder, self.size = breeder, size
         self.living: dict[str, Candidate] = {}
@@ -230,7 +237,7 @@ class Contest:
         if rung not in self.now.shares:
             rounds = (self.ladder.height(rung) - self.ladder.height(rung - 1)) / host.budget
             share = min(rounds / self._price(1), 1.0)
-            if self._price(share) > _MOST_OVERSPEND * rounds:  # One batch is too much.
+            if self._price(share) > _MOST_OVERSPEND * rounds:
                 share = 0.0
             elif self._price(share) > 0.7 * self._price(1):
                 share = 1.0
@@ -276,15 +283,8 @@ class Contest:
         really_spent = self.referee.spent() if self.referee else 0.0
         units = self._length(host) / self.ladder.unit or math.inf
         spent = really_spent * math.sqrt(max(RULES.ample_run / units, 1))
-        draws = RULES.opening_draws if spent else _ENDLESS_DRAWS
-        opening = self.ladder.entrants < draws and spent < RULES.opening_ends
-        opening = opening and not self.breeder.is_exhausted
-        is_open = self.ladder.is_flat(leader) or self.breeder.unswept(leader.name)
-        until = RULES.open_trials_until if is_open or self._ahead(leader) else RULES.trials_until
-        share = float(spent < until) if spent else _endless_share(now.rounds)
-        if self._has_stalled(leader) or (spent and opening):
-            share = 1.0
-        # With a known end, some is spent in advance: the leader's long stints will repay it.
+        opening = self._is_opening(spent)
+        share = self._share_of_trials(leader, spent, opening)
         in_debt = now.debt > _ADVANCE * now.rounds / (really_spent or 1)
         if not in_debt and (share == 1 or (share and now.trials_lead <= 0)):
             # If no draw comes of it, the scheduler has one round before the next attempt.
@@ -301,6 +301,21 @@ class Contest:
                 now.open_rounds += math.ceil(left)  # The last validation comes soon enough.
         now.trials_lead -= share * work if share < 1 else 0.0
 
+    def _is_opening(self, spent: float) -> bool:
+        """Whether draws still come before any promotion. `spent` is 0 if the end is not known."""
+        wanted = self.ladder.entrants < (RULES.opening_draws if spent else _ENDLESS_DRAWS)
+        return wanted and spent < RULES.opening_ends and not self.breeder.is_exhausted
+
+    def _share_of_trials(self, leader: Candidate, spent: float, opening: bool) -> float:
+        """Explore early and commit late, unless the leader has nothing more to gain."""
+        if self._has_stalled(leader) or (spent and opening):
+            return 1.0
+        if not spent:  # Half of a stream's first thousand rounds, and then ever less.
+            return min(max(16 / math.sqrt(self.now.rounds), 0.15), 0.5)
+        is_open = self.ladder.is_flat(leader) or self.breeder.unswept(leader.name)
+        until = RULES.open_trials_until if is_open or self._ahead(leader) else RULES.trials_until
+        return float(spent < until)
+
     def _start_trials(self, host: Host, leader: Candidate, opening: bool, endless: bool) -> float:
         """Each slot goes to one that has earned its next rung, or to a draw. Returns their work."""
         breeder, stints = self.breeder, [0.0]
@@ -308,7 +323,6 @@ class Contest:
         able = [c for c in able if not (c.rungs and (opening or (endless and c is leader)))]
         due = [c for c in able if self._may_climb(c, leader)]
         if sweeping := not opening and bool(breeder.unswept(leader.name)):
-            # A rate won the opening. Other shapes must get to try it before the leader runs away.
             due = [c for c in due if c.rungs < _SWEEP_RUNGS]
         due.sort(key=lambda c: (-c.rungs, c.rung_loss))
         youngest_first = sorted(able, key=lambda c: (c.rungs, c.rung_loss))
@@ -385,8 +399,3 @@ class Contest:
             self.breeder.trials.close(worst.name, "PRUNED")
         del self.living[worst.name]
         host.remove(worst.name)
-
-
-def _endless_share(rounds: int) -> float:
-    """The trials' share of a stream: half of its first thousand rounds, and then ever less."""
-    return min(max(16 / math.sqrt(rounds), 0.15), 0.5)

@@ -5,12 +5,15 @@ import statistics
 from dataclasses import dataclass, field
 
 _CLEAR, _FLAT = 0.007, 0.08
+"""The shares of a loss by which it must fall to count as a gain, and to have left a plateau."""
 _REMEMBERED = 32
 """How many losses a rung keeps. Older ones would set a bar that drifting data has made unfair."""
 
 
 @dataclass
 class Candidate:
+    """What the search knows of a living expert. An heir begins with a copy of its parent's."""
+
     name: str
     seed: int
     number: int

@@ -67,7 +67,6 @@ class Space:
     # What follows is for the selector and `fit`; see `protocol.Search`.
 
     def first_candidates(self, budget: int) -> dict[str, Expert]:
-        """:meta private:"""
         contest, breeder = self._contest, self._breeder
         if breeder.tally.born:
             raise ValueError("This Space is already in use. Give each selector a new one.")

@@ -120,7 +120,7 @@ class Trials:
     def lineage(self, name: str) -> list[dict[str, Any]]:
         stages: list[dict[str, Any]] = []
         updates = self[name].user_attrs.get("updates", 0)
-        while name in self._numbers:
+        while name and name in self._numbers:
             notes = self[name].user_attrs
             stages.insert(0, {"name": name, "params": dict(self[name].params), "updates": updates})
             name, updates = notes.get("parent", ""), notes.get("parent_updates")
@@ -195,7 +195,9 @@ class Trials:
         for key, value in state["user"].items():
             self.study.set_user_attr(key, value)
         for trial in trials:
-            self._numbers[trial.user_attrs.get("name")] = self._storage.create_new_trial(0, trial)
+            self._numbers[trial.user_attrs.get("name", "")] = self._storage.create_new_trial(
+                0, trial
+            )
 
 
 def _stored(trial: FrozenTrial) -> dict[str, Any]:

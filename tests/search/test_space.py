@@ -1,6 +1,7 @@
 """A `Space` under a selector, on a stream and under `fit`."""
 
 import logging
+import re
 import subprocess
 import sys
 
@@ -329,3 +330,21 @@ def test_a_costly_step_must_earn_its_time(monkeypatch):
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
     result = fit(searching(costly), batches(200), batches(4, 64), seconds=15)
     assert result.params["seconds"] == 0.01
+
+
+@pytest.mark.slow
+def test_the_charts_stay_few_with_many_candidates(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    x = torch.randn(192, 10)
+    y = torch.randint(2, (192,))  # Every leader overfits, so the draws go on.
+    selector = searching()
+    fit(selector, [(x[:32], y[:32])], [(x[32:64], y[32:64])], rounds=3000, log_dir=tmp_path)
+    folders = {file.parent for file in tmp_path.rglob("events.*")}
+    tags = [tag for at in folders for tag in EventAccumulator(str(at)).Reload().Tags()["scalars"]]
+    charted = {
+        trial.number
+        for trial in selector.search.study.trials
+        if any(re.search(rf"trial.{trial.number}\b", str(text)) for text in (*tags, *folders))
+    }
+    assert 0 < len(charted) < 0.7 * len(selector.search.study.trials)
