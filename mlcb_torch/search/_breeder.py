@@ -1,10 +1,11 @@
 """Builds candidates: fresh draws, neighbours of the leader, and its heirs."""
 
 import logging
+import math
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from random import Random
 from typing import TYPE_CHECKING, Any
 
@@ -114,8 +115,8 @@ class Breeder:
             return None
         self.trials.note(child.name, "parent", parent.name)
         self.trials.note(child.name, "parent_updates", parent.updates)
-        own = {"name": child.name, "number": child.number, "updates": 0, "own_best": child.own_best}
-        return Candidate(**asdict(parent) | own), expert
+        heir = replace(parent, name=child.name, number=child.number, updates=0, own_best=math.inf)
+        return heir, expert
 
     def fail(self, name: str, cause: Exception | str) -> None:
         if isinstance(cause, Exception):

@@ -1,7 +1,7 @@
 """Ways to choose settings, in the form of Optuna's samplers, so that any `build` can ask them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from random import Random
 from typing import Any
 
@@ -75,7 +75,8 @@ class _Scale:
         else:
             self._low, self._high = distribution.low, distribution.high
             self._step, log = distribution.step or 0, distribution.log
-        self._warp, self._unwarp = (math.log, math.exp) if log else (float, float)
+        self._warp: Callable[[float], float] = math.log if log else float
+        self._unwarp: Callable[[float], float] = math.exp if log else float
         self.is_rate = log and not self._step
         self.stride = _RATES_STRIDE if self.is_rate else _STRIDE
         self._start = self._warp(self._low - self._step / 2)

@@ -147,7 +147,7 @@ class Trials:
 
         It is also called where nothing else can tell which objects a trial chose among.
         """
-        stored, choices = json.loads(state), {}
+        stored, choices = json.loads(state), dict[str, Any]()
         for trial in sorted(stored["trials"], key=lambda t: t["user"].get("name") not in living):
             name, kinds = trial["user"].get("name"), trial["distributions"]
             unknown = {key for key, kind in kinds.items() if kind is None} - choices.keys()
