@@ -54,6 +54,10 @@ def table(results: dict[str, dict[str, Runs]]) -> str:
     for title, names in (("Tuning tasks", TUNING), ("Unseen tasks", UNSEEN), ("All", TASKS)):
         if among := [logs[name] for name in names if name in logs]:
             rows.append([f"**{title}**", "", "", "", *_ratios(among), ""])
+    pairs = np.exp(np.concatenate(list(logs.values()), 1))
+    medians = [f"{np.median(each):.3f}" for each in pairs]
+    wins = [f"{(each < 1).sum()} of {len(each)}" for each in pairs]
+    rows += [["The median run", "", "", "", *medians, ""], ["Runs won", "", "", "", *wins, ""]]
     header = ["Task", "Ours, T", "Optuna, T", "Optuna, 2T", "Ratio at T", "Ratio to 2T", "Trials"]
     return markdown_table(header, rows)
 
@@ -67,8 +71,10 @@ def _ratios(logs: list[np.ndarray]) -> list[str]:
 
 
 def picture(results: dict[str, dict[str, Runs]]) -> Figure:
-    figure = Figure(figsize=(11, 5.4), layout="constrained")
-    for axes, (name, searches) in zip(figure.subplots(2, 4).flat, results.items(), strict=False):
+    # Ours validates a regression by `SquaredError()`, which is clipped, so its curve would flatter.
+    results = {name: each for name, each in results.items() if not TASKS[name].is_regression}
+    figure = Figure(figsize=(9.5, 5.4), layout="constrained")
+    for axes, (name, searches) in zip(figure.subplots(2, 3).flat, results.items(), strict=False):
         seconds = searches["ours"][0]["run"][3]
         lines = (
             ("Optuna", searches[best_rival(searches, "2")], 2 * seconds, "tab:orange"),
@@ -76,7 +82,7 @@ def picture(results: dict[str, dict[str, Runs]]) -> Figure:
         )
         early, last = [], []
         for label, runs, end, colour in lines:
-            times = np.linspace(0, end, 200)
+            times = np.linspace(0, max(end, *(run["progress"][-1][0] for run in runs)), 200)
             curve = np.exp(np.mean([np.log(_held(run["progress"], times)) for run in runs], 0))
             axes.plot(times, curve, color=colour, label=label, marker="o", markevery=[-1])
             early.append(curve[np.isfinite(curve) & (times >= seconds / 4)][0])
