@@ -109,7 +109,8 @@ class Dashboard:
 
     def _choose_charted(self, board: Sequence[Row]) -> None:
         """The first pool, the first few newcomers, and whoever leads. A search has hundreds."""
-        shown, charted = self._shown, {}
+        shown = self._shown
+        charted: dict[str, None] = {}
         is_first_pool = not shown.ever_charted
         for row in board:
             if row.name in shown.charted:

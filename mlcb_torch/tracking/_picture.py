@@ -70,7 +70,7 @@ def _draw(figure: Figure, history: History, board: Sequence[Row], budget: int, l
         axes.set_xlabel("Round")
     best = label(board[0].name) if board[0].status == "active" else "none"
     shown = f" ({len(names)} shown)" if len(names) < len(board) else ""
-    title = f"Best: {best}    Budget: {budget} of {len(board):,}{shown}    Rounds: {last_step:,}"
+    title = f"Leader: {best}    Budget: {budget} of {len(board):,}{shown}    Rounds: {last_step:,}"
     figure.suptitle(title, x=0.17, y=0.975, ha="left", fontsize=13, fontweight="bold")
 
 

@@ -474,7 +474,7 @@ def test_a_picture_before_the_first_round_and_after_closing(tmp_path):
     assert not selector.observers
     logger.save_picture(tmp_path / "one.svg")
     assert "No rounds" in (tmp_path / "new" / "empty.svg").read_text("utf-8")
-    assert "Best: only" in (tmp_path / "one.svg").read_text("utf-8")
+    assert "Leader: only" in (tmp_path / "one.svg").read_text("utf-8")
 
 
 def test_bad_arguments_are_refused_before_anything_is_written(tmp_path):

@@ -85,7 +85,7 @@ class _Vectors:
         self._bare_step(self._optimizer)
 
 
-_vectors = lru_cache(maxsize=64)(_Vectors)
+_vectors: Any = lru_cache(maxsize=64)(_Vectors)
 
 
 def _rounds_alike(kind: Any, group: dict[str, Any]) -> bool:
