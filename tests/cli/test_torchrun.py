@@ -73,14 +73,15 @@ def test_a_rank_that_is_killed_while_an_expert_moves_to_it_loses_nothing():
 
 @pytest.mark.slow
 def test_a_run_moves_from_one_process_to_two_ranks_and_back():
-    mlcb(*RUN, "rounds=6", "horizon=20", "hydra.run.dir=run")
-    job = torchrun(f"stream.signal={signal.SIGTERM}", "stream.at=11", "resume=run")
+    planned = "horizon=20"  # The default rule plans for an end that it is given.
+    mlcb(*RUN, "rounds=6", planned, "hydra.run.dir=run")
+    job = torchrun(f"stream.signal={signal.SIGTERM}", "stream.at=11", planned, "resume=run")
     assert "Stopped and saved" in job.stdout, job.stderr
     assert summary("run")["rounds"] == 11
     saved = torch.load("run/checkpoint.pt", weights_only=True)["selector"]["experts"]
     assert sorted(saved) == ["dropout", "line", "norm"]
-    mlcb(*RUN, "resume=run")
-    assert_as_in_one_process("run")
+    mlcb(*RUN, planned, "resume=run")
+    assert_as_in_one_process("run", planned)
 
 
 @pytest.mark.slow
