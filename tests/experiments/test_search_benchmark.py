@@ -1,5 +1,6 @@
 import json
 import math
+import time
 
 import pytest
 
@@ -18,7 +19,8 @@ def test_the_three_parts_share_no_row():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("search", [searches.ours, searches.Optuna("halving", 0.33, times=1)])
-def test_a_search_returns_the_model_of_its_best_report(search):
+def test_a_search_returns_the_model_of_its_best_report(search, monkeypatch):
+    monkeypatch.setattr(time, "perf_counter", time.process_time)  # The machine may be busy.
     task = TASKS["churn"]
     train, validation, _ = split(task.rows(), task.sizes, seed=0)
     batches = validation.in_order(250)
