@@ -83,7 +83,7 @@ def _play(
             if trains[i] and math.isnan(pool.mean[rows[i], int(records[i]["updates"])]):
                 active[i], ucb[i], has_failed = False, math.inf, True
         if has_failed:
-            leader, contender = leader if active[leader] else ucb.argmin(), -1
+            leader, contender = leader if active[leader] else int(ucb.argmin()), -1
             _duel.clear(records[leader])
             continue
         now, front = now + 1, records[leader]
@@ -147,7 +147,9 @@ def _play(
         allowance = allowance % 1 + CONTENDERS_PER_SLOT * min(slots, 2) / max(weight, 1.0)
 
     pinball = 0.0
-    for i in np.flatnonzero(active):
+    for i in range(experts):
+        if not active[i]:
+            continue
         truth = max(pool.advice[rows[i], -1], 1e-4)
         told = _race.forecast(records[i], records[leader], prior, rounds)
         for share, quantile in ((0.1, told[0]), (0.5, told[1]), (0.9, told[2])):
