@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from mlcb_torch import Scheduler, Selector, TorchExpert
+from mlcb_torch import MLCB, Scheduler, Selector, TorchExpert
 from mlcb_torch.bounds import Feedback
 from mlcb_torch.optim import ProjectedOGD
 from mlcb_torch.streams.glm import LINKS, GLMStream, LinkModel
@@ -61,6 +61,13 @@ def lockstep(schedulers: Sequence[Scheduler], budget: int, rounds: int) -> dict[
                 trained[run, k] = True
                 regret = stated_regret(updates.item(run, k) + 1)
                 feedback[k] = Feedback(1, scores.item(run, k), 0.0, regret)
+            if isinstance(scheduler, MLCB):
+                for k in filter(scheduler.wants_size, train):
+                    scheduler.tell_size(k, weights.shape[-1])
+                told = (advisors.item(run, t), *scheduler.contenders())
+                scheduler.tell_contenders(
+                    {k: Feedback(1, advice_scores.item(run, k)) for k in told}
+                )
             scheduler.observe(feedback, served.item(run, t))
         updates += trained
         counts = updates[trained][:, None]
