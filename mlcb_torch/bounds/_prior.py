@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Prior(NamedTuple):
-    """As fitted by `python -m experiments.benchmark.fit`."""
+    """docs/results/benchmark.md says how these were fitted."""
 
     # The margin: how far under the leader's loss a curve might yet get.
     margin_of_noise: float = 0.58
