@@ -174,7 +174,9 @@ def test_advice_can_be_scored_in_some_rounds_only():
     (always, often, one), (seldom, rarely, other) = play(1), play(3)
     assert (often, rarely) == (6, 2)
     assert always[2::3] == seldom[2::3]
-    assert one.leaderboard()[0].mean_loss == other.leaderboard()[0].mean_loss
+    # Each score of the advice also refines the estimate of its lead over the training pass.
+    assert one.row("a").mean_loss == pytest.approx(other.row("a").mean_loss, abs=0.002)
+    assert same(one.best_model().state_dict(), other.best_model().state_dict())
 
 
 def test_experts_come_and_go():

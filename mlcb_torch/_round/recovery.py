@@ -78,7 +78,9 @@ def _plan(race: Race, batch: Batch, offer: Offer, outcomes: Outcomes) -> tuple[S
     due, advise = race.advice_check.due(train), []
     if batch.scored[1] is not None:
         advise += [*roster.fixed, *offer.known, *(due if batch.score_on is None else train)]
-        advise += [advisor] if offer.is_advice or challenger else []
+        # A search can keep the advisor idle for long, and a late label alone does not rank it.
+        is_unchecked = search is not None and offer.outputs is not None and advisor not in train
+        advise += [advisor] if offer.is_advice or challenger or is_unchecked else []
         advise += [challenger] if challenger else []
         for name in roster.contenders() if race.serves else ():
             has_room = race.pool.kept is None or len({*train, *advise, name}) <= race.pool.kept
