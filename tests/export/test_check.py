@@ -41,7 +41,9 @@ def own_step(model, x, y):
     return nn.functional.cross_entropy(model(x), y) + model[0].weight.abs().sum()
 
 
-@pytest.mark.parametrize("options", [{}, {"autocast": torch.bfloat16}, {"step": own_step}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"autocast": torch.bfloat16}, {"step": own_step}], ids=",".join
+)
 def test_a_faithful_export_passes(options, caplog):
     assert check_export("run", X, ranked_and_exported(models.mlp((3,), 2, 16), **options)) is True
     assert not caplog.text
